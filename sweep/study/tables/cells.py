@@ -1,0 +1,58 @@
+"""What the text of one cell looks like. The patterns suit both Python and Polars."""
+
+import re
+from typing import Literal
+
+_YEAR_FIRST = r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}"
+_YEAR_LAST = r"(?:[0-9]{1,2}[-/. ]+(?:[0-9]{1,2}[-/.] ?|[A-Z]{3,9}[-/., ]+)|[A-Z]{3,9}[-. ]+[0-9]{1,2}[-, ]+)"
+DATE = rf"{_YEAR_FIRST}|{_YEAR_LAST}(?:[0-9]{{4}}|[0-9]{{2}})"
+CLOCK = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.,][0-9]+)?)?(?:\s?[AP]\.?M\.?)?"
+ZONE = r"Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?"
+SPREADSHEET_ERROR = r"#(?:N/A|NV\b|NAME\?|DIV/0!|[A-Z]+!)"
+
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?[0-9](?:[0-9.,'\u2019]*[0-9])?\.?(?:[ED][-+\u2212]?[0-9]+)?", re.I)
+_SPACED_NUMBER = re.compile(r"[-+\u2212]?[0-9]{1,3}(?:\s[0-9]{3})+(?:[.,][0-9]+)?")
+_MOMENT = re.compile(rf"(?:{DATE})(?:(?:T|,?\s+)(?:{CLOCK})\s?(?:{ZONE})?)?|{CLOCK}", re.I)
+_MISSING = re.compile(rf"|[-?*.#]+|[-+]?(?:nan|inf)|n[/.]?a\.?|nat|null|none|{SPREADSHEET_ERROR}", re.I)
+_TIME_NAME = re.compile(
+    r"(?:t|time|times|timestamp|date|datetime|day|days|hour|hours|zeit|datum|temps|tiempo|fecha)(?:[\W_].*)?",
+    re.I,
+)
+_TIME_UNIT = re.compile(
+    r"d|h|s|ms|hrs?|secs?|mins?|(?:second|minute|week|jour|unit)s?|tage?|utc|[dmyhs]{2,4}[-/.:].*", re.I
+)
+_UNIT = re.compile(r"[\[(].*[\])]|%|°.|(?:1|[^\W\d][\w^ ]*)/[^\W\d].*|[mkµμ]?[glm][23²³]?|ppm|deg ?c", re.I)
+
+Kind = Literal["number", "moment"]
+
+
+def kind_of(cell: str) -> Kind | None:
+    """Whether a cell has the look of a number, or of a date or clock time. It may yet be invalid."""
+    if _MOMENT.fullmatch(cell):
+        return "moment"
+    return "number" if _NUMBER.fullmatch(cell) or _SPACED_NUMBER.fullmatch(cell) else None
+
+
+def count_values(row: list[str]) -> int:
+    return sum(kind_of(cell) is not None for cell in row)
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_time_name(cell: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(cell))
+
+
+def are_labels(time_cell: str, value_cell: str) -> bool:
+    """Whether two cells are recognisably units or names. Any other text may be a damaged reading."""
+    if kind_of(value_cell) or time_cell[:1].isdigit():
+        return False
+    if is_time_name(time_cell) or _TIME_UNIT.fullmatch(time_cell):
+        return True
+    return any(_UNIT.fullmatch(cell) and not is_missing(cell) for cell in (time_cell, value_cell))
+
+
+def quote(cell: str) -> str:
+    return repr(cell if len(cell) <= 40 else cell[:37] + "...")

@@ -1,0 +1,125 @@
+"""Split text into a grid: find the delimiter, set comments aside, undo quoting."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from sweep.errors import InputError
+
+from .cells import CLOCK, DATE, SPREADSHEET_ERROR, count_values, kind_of
+from .table import HEAD_ROWS, Grid
+
+JOINER = "\x1f"  # holds a row's cells together on their way into Polars
+COMMENT = r'^\s*"?(?:#|%|//)'
+# What a spreadsheet writes for a failed formula or too narrow a column is damage, not a comment.
+SPOILT_CELL = rf'^\s*"?(?:{SPREADSHEET_ERROR}|#{{3,}}"?(?:\s*[,;|\t]|\s+[-0-9.,\s]+$))'
+
+_QUOTED = r'"[^"]*"'
+_WORD = rf"{_QUOTED}|\S+(?: [AaPp][Mm]\b)?"
+# Readings of a table aligned with spaces, each as the pattern of one cell. The header tells them apart.
+_SPACED = {
+    "words": _WORD,
+    "names with units": rf"(?:{_WORD})(?: [\[(][^\])]*[\])])?",
+    "dates with clock times": rf"(?i:(?:{DATE}) +{CLOCK})|{_WORD}",
+    "wide gaps": rf"{_QUOTED}|\S+(?: \S+)*",
+}
+
+
+def split_text(path: Path, text: str) -> Grid:
+    place = f"{path}, line"
+    frame = pl.DataFrame({"text": text.replace(JOINER, " ").split("\n")}).with_row_index("line", offset=1)
+    frame = frame.filter(pl.col("text").str.contains(r"\S"))
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', frame["text"][0], re.I) if len(frame) else None
+    frame = frame.slice(1 if declared else 0)
+
+    is_comment = frame["text"].str.contains(COMMENT) & ~frame["text"].str.contains(SPOILT_CELL)
+    comments = frame.filter(is_comment).head(HEAD_ROWS)
+    comments = comments.with_columns(pl.col("text").str.replace(r'^\s*("?)[#%/]+ *', "$1"))
+    frame = frame.filter(~is_comment)
+    if "#" in text:
+        frame = frame.with_columns(pl.col("text").str.replace(r'([0-9]) +# [^",;|\t]*$', "$1"))
+
+    if declared:
+        delimiter = "words" if declared[1] == " " else declared[1]
+    else:
+        delimiter = _find_delimiter(frame["text"].head(HEAD_ROWS).to_list())
+    frame = _split(frame, delimiter, place).filter(pl.col("text").list.join("") != "")
+    comment_cells = {line: _split_line(comment, delimiter) for line, comment in comments.iter_rows()}
+    return Grid(place, frame["text"], frame["line"].to_numpy().astype(np.int64), delimiter, comment_cells)
+
+
+def split_joined(records: pl.Series, delimiter: str = JOINER) -> pl.Series:
+    return records.str.split(delimiter).list.eval(pl.element().str.strip_chars())
+
+
+def _split(frame: pl.DataFrame, delimiter: str, place: str) -> pl.DataFrame:
+    if delimiter in _SPACED:
+        cells = pl.col("text").str.extract_all(_SPACED[delimiter])
+        return frame.with_columns(cells.list.eval(pl.element().str.strip_chars('" ')))
+    if frame["text"].str.contains('"', literal=True).any():
+        frame, delimiter = _unquote(frame, delimiter, place), JOINER
+    return frame.with_columns(split_joined(frame["text"], delimiter))
+
+
+def _unquote(frame: pl.DataFrame, delimiter: str, place: str) -> pl.DataFrame:
+    """Rejoin each record's cells by JOINER. A quoted cell may span lines, but not swallow rows."""
+    texts = frame["text"].to_list()
+    # Only a quote left open at the end reaches into the added line.
+    reader = csv.reader((f"{text}\n" for text in [*texts, ""]), delimiter=delimiter, skipinitialspace=True)
+    starts, records, start = [], [], 0
+    try:
+        while start < len(texts):
+            records.append(JOINER.join(next(reader)))
+            starts.append(start)
+            end = reader.line_num
+            if end > start + 1 and (end > len(texts) or _hold_rows(texts[start:end], delimiter)):
+                raise csv.Error
+            start = end
+    except csv.Error:
+        raise InputError(
+            f"{place} {frame['line'][start]}: a quotation mark is not closed. Close or delete it."
+        ) from None
+    return frame[starts].with_columns(text=pl.Series(records))
+
+
+def _hold_rows(texts: list[str], delimiter: str) -> bool:
+    """Whether the lines of one quoted record look like several rows of data."""
+    rows = [text.replace('"', "").split(delimiter) for text in texts]
+    return any(len(row) > 1 and kind_of(row[0].strip()) for row in rows[1:]) or (
+        sum(count_values(row) > 1 for row in rows) > 1
+    )
+
+
+def _split_line(text: str, delimiter: str) -> list[str]:
+    if delimiter in _SPACED:
+        return [cell.strip('" ') for cell in re.findall(_SPACED[delimiter], text)]
+    clipped = text[: csv.field_size_limit()]
+    return [cell.strip() for cell in next(csv.reader([clipped], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _find_delimiter(texts: list[str]) -> str:
+    """The delimiter that yields rows of values. csv.Sniffer is misled by titles and decimal commas."""
+    splits = {each: [_split_line(text, each) for text in texts] for each in ("\t", ";", "|", ",", *_SPACED)}
+    for least_values in (2, 1):
+        data = {
+            each: [row for row in rows if len(row) > 1 and count_values(row) >= least_values]
+            for each, rows in splits.items()
+        }
+        if most := max(map(len, data.values())):
+            break
+    else:
+        return ","
+    candidates = [each for each, rows in data.items() if 2 * len(rows) >= most]
+    if candidates[0] in ("\t", ";", "|"):  # unlike commas and spaces, these never occur in a value
+        return candidates[0]
+
+    def fit(delimiter: str) -> tuple[bool, float]:
+        rows, width = data[delimiter], len(data[delimiter][-1])
+        above = splits[delimiter][: splits[delimiter].index(rows[0])]
+        header_fits = any(len(row) == width for row in above[-2:])
+        return header_fits, sum(map(count_values, rows)) / sum(bool(cell) for row in rows for cell in row)
+
+    return max(candidates, key=fit)

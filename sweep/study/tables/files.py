@@ -1,0 +1,41 @@
+"""Open a data file as what its contents show it to be, whatever its extension."""
+
+from pathlib import Path
+
+from sweep.errors import InputError
+from sweep.study.text import decode
+
+from .delimited import split_text
+from .layout import find_table
+from .parquet import read_parquet
+from .table import Table
+from .workbook import read_sheet
+
+MAX_BYTES = 10**9
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def open_table(path: Path, column: str | int, time_column: str | int, sheet: str | int | None) -> Table:
+    data = _read_bytes(path)
+    if data.startswith(_WORKBOOK_SIGNATURES):
+        return find_table(path, read_sheet(path, data, sheet, column, MAX_BYTES), column, time_column)
+    if sheet is not None:
+        raise InputError(f"{path}: only a workbook has sheets. Remove the key sheet.")
+    if data.startswith(b"PAR1"):
+        return read_parquet(path, data, column, time_column)
+    text = decode(data)
+    if sum(character < "\t" for character in text[:1000]) > 4:
+        raise InputError(f"{path}: this is not a text table, workbook or Parquet file. Unpack or export it.")
+    return find_table(path, split_text(path, text), column, time_column)
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        size = path.stat().st_size
+        if not path.is_file():
+            raise InputError(f"{path}: this is not a file. Check the path.")
+        if size > MAX_BYTES:
+            raise InputError(f"{path}: {size / 1e9:.2f} GB is above the limit of 1 GB. Keep fewer rows.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path and its permissions.") from None

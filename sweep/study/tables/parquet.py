@@ -1,0 +1,53 @@
+"""Parquet files, whose columns are named and typed already."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from sweep.errors import InputError
+
+from .names import choose_columns
+from .table import Table
+
+
+def read_parquet(path: Path, data: bytes, column: str | int, time_column: str | int) -> Table:
+    with _reading(path):
+        frame = pl.scan_parquet(data)
+        schema = frame.collect_schema()
+    names, types = schema.names(), schema.dtypes()
+    time_index, value_index = choose_columns(column, time_column, names, str(path))
+
+    @cache
+    def cells(index: int) -> pl.Series:
+        with _reading(path):
+            return _as_text(frame.select(pl.nth(index)).collect().to_series())
+
+    if not (height := len(cells(time_index))):
+        raise InputError(f"{path}: there are no rows of data.")
+    lines = np.arange(1, height + 1)
+    return Table(
+        f"{path}, row", lines, names, time_index, value_index, cells, lambda i: types[i].is_numeric()
+    )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        raise InputError(f"{path}: this Parquet file is damaged or cut short. Export it again.") from None
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    """One parser then serves every format. Floats survive the round trip exactly."""
+    if column.dtype.is_nested() or column.dtype == pl.Binary:
+        return pl.repeat(str(column.dtype), len(column), eager=True)
+    if column.dtype == pl.Duration:
+        column = column.dt.total_microseconds() / 86_400e6
+    elif column.dtype == pl.Time:
+        column = column.dt.to_string("%T%.f")
+    return column.cast(pl.String).str.strip_chars().fill_null("")
