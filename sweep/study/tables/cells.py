@@ -8,16 +8,14 @@ _YEAR_LAST = r"(?:[0-9]{1,2}[-/. ]+(?:[0-9]{1,2}[-/.] ?|[A-Z]{3,9}[-/., ]+)|[A-Z
 DATE = rf"{_YEAR_FIRST}|{_YEAR_LAST}(?:[0-9]{{4}}|[0-9]{{2}})"
 CLOCK = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.,][0-9]+)?)?(?:\s?[AP]\.?M\.?)?"
 ZONE = r"Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?"
+TIME_NAMES = ("t", "time", "timestamp", "date", "datetime", "zeit", "datum", "tiempo", "fecha")
 SPREADSHEET_ERROR = r"#(?:N/A|NV\b|NAME\?|DIV/0!|[A-Z]+!)"
 
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?[0-9](?:[0-9.,'\u2019]*[0-9])?\.?(?:[ED][-+\u2212]?[0-9]+)?", re.I)
 _SPACED_NUMBER = re.compile(r"[-+\u2212]?[0-9]{1,3}(?:\s[0-9]{3})+(?:[.,][0-9]+)?")
 _MOMENT = re.compile(rf"(?:{DATE})(?:(?:T|,?\s+)(?:{CLOCK})\s?(?:{ZONE})?)?|{CLOCK}", re.I)
 _MISSING = re.compile(rf"|[-?*.#]+|[-+]?(?:nan|inf)|n[/.]?a\.?|nat|null|none|{SPREADSHEET_ERROR}", re.I)
-_TIME_NAME = re.compile(
-    r"(?:t|time|times|timestamp|date|datetime|day|days|hour|hours|zeit|datum|temps|tiempo|fecha)(?:[\W_].*)?",
-    re.I,
-)
+_TIME_NAME = re.compile(rf"(?:{'|'.join(TIME_NAMES)}|days?|hours?)(?:[\W_].*)?", re.I)
 _TIME_UNIT = re.compile(
     r"d|h|s|ms|hrs?|secs?|mins?|(?:second|minute|week|jour|unit)s?|tage?|utc|[dmyhs]{2,4}[-/.:].*", re.I
 )
@@ -45,13 +43,18 @@ def is_time_name(cell: str) -> bool:
     return bool(_TIME_NAME.fullmatch(cell))
 
 
-def are_labels(time_cell: str, value_cell: str) -> bool:
-    """Whether two cells are recognisably units or names. Any other text may be a damaged reading."""
+def is_time_label(cell: str) -> bool:
+    return is_time_name(cell) or bool(_TIME_UNIT.fullmatch(cell))
+
+
+def are_labels(row: list[str], time_cell: str, value_cell: str) -> bool:
+    """Whether a row is recognisably one of units or names. Any other text may be a damaged reading."""
     if kind_of(value_cell) or time_cell[:1].isdigit():
         return False
-    if is_time_name(time_cell) or _TIME_UNIT.fullmatch(time_cell):
-        return True
-    return any(_UNIT.fullmatch(cell) and not is_missing(cell) for cell in (time_cell, value_cell))
+    # A unit in another column counts only where the chosen columns leave theirs out.
+    unitless = time_cell in ("", "-") and not count_values(row)
+    units = row if unitless else (time_cell, value_cell)
+    return is_time_label(time_cell) or any(_UNIT.fullmatch(cell) and not is_missing(cell) for cell in units)
 
 
 def quote(cell: str) -> str:

@@ -23,7 +23,7 @@ _WORD = rf"{_QUOTED}|\S+(?: [AaPp][Mm]\b)?"
 _SPACED = {
     "words": _WORD,
     "names with units": rf"(?:{_WORD})(?: [\[(][^\])]*[\])])?",
-    "dates with clock times": rf"(?i:(?:{DATE}) +{CLOCK})|{_WORD}",
+    "dates with clock times": rf"(?i:(?:{DATE}) +{CLOCK})\S*|{_WORD}",
     "wide gaps": rf"{_QUOTED}|\S+(?: \S+)*",
 }
 
@@ -112,14 +112,17 @@ def _find_delimiter(texts: list[str]) -> str:
             break
     else:
         return ","
-    candidates = [each for each, rows in data.items() if 2 * len(rows) >= most]
+    candidates = [each for each, rows in data.items() if 2 * len(rows) > most]
     if candidates[0] in ("\t", ";", "|"):  # unlike commas and spaces, these never occur in a value
         return candidates[0]
 
     def fit(delimiter: str) -> tuple[bool, float]:
         rows, width = data[delimiter], len(data[delimiter][-1])
         above = splits[delimiter][: splits[delimiter].index(rows[0])]
-        header_fits = any(len(row) == width for row in above[-2:])
-        return header_fits, sum(map(count_values, rows)) / sum(bool(cell) for row in rows for cell in row)
+        header_fits = any(len(row) == width and not count_values(row) for row in above[-3:])
+        # Split at commas, "0,5 100,5" would hold the number "5 100".
+        cells = [cell for row in rows for cell in row if cell]
+        kinds = [kind_of(cell) for cell in cells if " " not in cell or kind_of(cell) == "moment"]
+        return header_fits, sum(map(bool, kinds)) / len(cells)
 
     return max(candidates, key=fit)

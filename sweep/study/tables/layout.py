@@ -55,7 +55,8 @@ def find_table(path: Path, grid: Grid, column: str | int, time_column: str | int
     while start < sure_start:
         row = grid.head[start]
         if not (
-            are_labels(_cell(row, time_index), _cell(row, value_index)) or (not header and _is_title(row))
+            are_labels(row, _cell(row, time_index), _cell(row, value_index))
+            or (not header and _is_title(row))
         ):
             break
         start += 1
@@ -90,7 +91,7 @@ def _find_shape(path: Path, head: list[list[str]]) -> _Shape:
         (index, kind) for row in rows for index, cell in enumerate(row) if (kind := kind_of(cell))
     )
     enough = max(counts.values()) / 2
-    kinds = {index: kind for (index, kind), count in reversed(counts.most_common()) if count > enough}
+    kinds = {index: kind for (index, kind), count in reversed(counts.most_common()) if count >= enough}
     return _Shape(mode(map(len, rows)), dict(sorted(kinds.items())))
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from sweep.errors import InputError, suggest
 
+from .cells import TIME_NAMES, is_time_label
+
 
 def _plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split())
@@ -56,4 +58,12 @@ def choose_columns(
         raise InputError(
             f"{where}: column {time_index + 1} would be both time and value. Set column or time_column."
         )
+    if time_column == 1 and not is_time_label(names[0]):
+        # Row numbers from pandas or R, or any other rising column, would pass for times.
+        for name in names[1:value_index] + names[value_index + 1 :]:
+            if name != "T" and _without_unit(name).casefold() in TIME_NAMES:  # T is a temperature
+                raise InputError(
+                    f"{where}: the times seem to be in '{name}', not in column 1. "
+                    f'Name their column, as in time_column = "{name}".'
+                )
     return time_index, value_index

@@ -35,10 +35,13 @@ def _typed_text(table: Table, index: int) -> pl.Series:
 
 def _parse(text: pl.Series, mark: str) -> pl.Series:
     """Floats, with null for each cell that is no number under this decimal mark."""
-    separator = rf"[{_OTHER_MARK[mark]}'\u2019\s]"
-    whole = rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+)"
+    separators = (_OTHER_MARK[mark], r"'\u2019", r"\s")
+    groups = "|".join(rf"(?:[{separator}][0-9]{{3}})+" for separator in separators)
+    whole = rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:{groups}))"
     valid = text.str.contains(rf"^[-+]?{whole}(?:[{mark}][0-9]*)?(?:[eEdD][-+]?[0-9]+)?$")
-    plain = text.str.replace_all(separator, "").str.replace_many([",", "d", "D"], [".", "e", "e"])
+    plain = text.str.replace_all(f"[{''.join(separators)}]", "").str.replace_many(
+        [",", "d", "D"], [".", "e", "e"]
+    )
     return plain.cast(pl.Float64, strict=False).set(~valid, None)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from .cells import CLOCK, DATE, ZONE, is_time_name, kind_of, quote
+from .cells import CLOCK, DATE, ZONE, kind_of, quote
 from .dates import read_days
 from .numbers import read_numbers
 from .table import HEAD_ROWS, Table
@@ -21,7 +21,6 @@ def read_times(table: Table, decimal: str | None, date_order: str | None) -> np.
         times = seconds / _DAY
     else:
         times = read_numbers(table, index, decimal)
-        _refuse_row_numbers(table, times)
     if (stalled := times[1:] <= times[:-1]).any():
         row = int(stalled.argmax())
         before = f"{quote(table.cells(index)[row])} above it"
@@ -29,16 +28,6 @@ def read_times(table: Table, decimal: str | None, date_order: str | None) -> np.
             row + 1, index, f"is not later than {before}. Times must rise: correct or sort them."
         )
     return times
-
-
-def _refuse_row_numbers(table: Table, times: np.ndarray) -> None:
-    """pandas and R write row numbers first, and these would pass for times."""
-    named = [
-        name for index, name in enumerate(table.names) if is_time_name(name) and index != table.value_index
-    ]
-    is_counter = table.names[table.time_index].lower() in ("", "#", "index", "unnamed: 0")
-    if named and is_counter and (np.diff(times) == 1).all():
-        raise table.fault(0, table.time_index, f'looks like a row number. Set time_column = "{named[0]}".')
 
 
 def _read_moments(table: Table, date_order: str | None) -> tuple[np.ndarray, int]:
