@@ -1,0 +1,1 @@
+"""Batches of conic programs, their solvers, and the check that every answer must pass."""

@@ -1,0 +1,1 @@
+"""The conic relaxation of a network of bioreactors. docs/model.md has the mathematics."""

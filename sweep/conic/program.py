@@ -1,0 +1,85 @@
+"""A batch of conic programs that share one sparsity pattern.
+
+    minimise    x' diag(curvature) x / 2 + cost' x + offset
+    subject to  M x + s = rhs,    s in {0}^equalities x R+^inequalities x (Q^3)^cones
+
+Q^3 is {(t, u, v): t >= norm(u, v)}. The multiplier y of the rows makes curvature x + cost + M' y zero.
+Programs are expected in units that make a typical entry of x about one.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.integer]
+Flags = NDArray[np.bool_]
+
+CONE_SIZE = 3
+# An objective below this share of its coefficients' sum counts as zero in relative comparisons.
+OBJECTIVE_FLOOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The rows of M in compressed form. Hashed by identity, so that solvers can cache their analysis."""
+
+    variables: int
+    equalities: int
+    inequalities: int
+    cones: int
+    row_start: NDArray[np.int32]
+    columns: NDArray[np.int32]
+    binaries: Indices
+
+    @property
+    def linear_rows(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def rows(self) -> int:
+        return self.linear_rows + CONE_SIZE * self.cones
+
+    @cached_property
+    def row_of_entry(self) -> Indices:
+        return np.repeat(np.arange(self.rows), np.diff(self.row_start))
+
+    def matrix(self, values: NDArray) -> sparse.csr_matrix:
+        return sparse.csr_matrix((values, self.columns, self.row_start), (self.rows, self.variables))
+
+
+@dataclass(frozen=True)
+class Programs:
+    """Each array has one row per program."""
+
+    pattern: Pattern
+    values: Floats
+    rhs: Floats
+    cost: Floats
+    curvature: Floats
+    offset: Floats
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def take(self, cases: Indices) -> "Programs":
+        if np.array_equal(cases, np.arange(len(self))):
+            return self
+        arrays = ("values", "rhs", "cost", "curvature", "offset")
+        return replace(self, **{name: getattr(self, name)[cases] for name in arrays})
+
+    def without_objective(self) -> "Programs":
+        zero = np.zeros_like(self.cost)
+        return replace(self, cost=zero, curvature=zero, offset=np.zeros_like(self.offset))
+
+    def objective(self, x: Floats) -> Floats:
+        return np.einsum("ij,ij->i", x, self.cost + 0.5 * self.curvature * x) + self.offset
+
+    @cached_property
+    def objective_floor(self) -> Floats:
+        """The least size against which an error in the objective is judged."""
+        size = np.abs(self.cost).sum(axis=1) + self.curvature.sum(axis=1)
+        return np.where(size > 0, OBJECTIVE_FLOOR * size, 1.0)

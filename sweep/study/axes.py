@@ -1,0 +1,205 @@
+"""Axes: the lists, ranges and variants that a study multiplies into cases."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.errors import InputError, SettingError, suggest
+from sweep.study.document import SPACINGS, Document, leaves
+from sweep.study.settings import Settings, check_keys, locate
+from sweep.study.values import is_number, read_number
+
+MAX_POINTS = 10_000_000
+RANGE_KEYS = (*SPACINGS, "points")
+RANGE_DIGITS = 14  # so that a range holds 0.3, not 0.30000000000000004
+
+Cell = float | int | bool | str
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`cells` has the results' columns, with one entry per point.
+
+    `entries` has what each point sets. It is None where every key takes plain numbers: those are the cells
+    themselves, and stay arrays all the way to the solver.
+    """
+
+    source: str  # the key that defines the axis
+    cells: dict[str, np.ndarray]
+    entries: list[dict[str, Any]] | None = None
+    is_variant: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.cells.values())))
+
+    @property
+    def keys(self) -> set[str]:
+        return set(self.cells) if self.entries is None else set().union(*self.entries)
+
+
+def as_text(value: Any) -> str:
+    """A value in a column of text. 1 and 1.0 read the same."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: plain(inner) for key, inner in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(inner) for inner in item]
+        if isinstance(item, float) and not math.isfinite(item):
+            return str(item)
+        return int(item) if isinstance(item, float) and item.is_integer() and abs(item) < 1e15 else item
+
+    value = plain(value)
+    return value if isinstance(value, str) else json.dumps(value, sort_keys=True, ensure_ascii=False)
+
+
+def constant(raw: Any) -> float | None:
+    """The number that a value stands for, if it is one without any context."""
+    try:
+        number = read_number(raw)
+    except InputError:
+        return None
+    return number if isinstance(number, float) else None
+
+
+def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> np.ndarray:
+    """The results' column for the values of one key."""
+    place = locate(schema, key)
+    if not isinstance(values, np.ndarray):
+        if all(isinstance(value, bool) for value in values):
+            return np.array(values)
+        numbers = [constant(value) if place.numeric or is_number(value) else None for value in values]
+        if None in numbers:
+            return np.array([as_text(value) for value in values], dtype=object)
+        values = np.array(numbers)
+    is_count = place.numeric.whole if place.numeric else place.annotation is int
+    return values.astype(np.int64) if is_count and np.all((abs(values) < 1e15) & (values == values.round())) else values
+
+
+def make_axis(schema: type[Settings], source: str, values: dict[str, Any]) -> Axis:
+    cells = {key: column(schema, key, items) for key, items in values.items()}
+    if all(locate(schema, key).numeric and cells[key].dtype.kind in "if" for key in cells):
+        return Axis(source, cells)
+    lists = [cells[key].tolist() if isinstance(items, np.ndarray) else items for key, items in values.items()]
+    entries = [dict(zip(values, point, strict=True)) for point in zip(*lists, strict=True)]
+    for entry in entries:
+        for key, value in entry.items():
+            check_keys(schema, key, value)
+    return Axis(source, cells, entries)
+
+
+def table(document: Document, key: str, source: str = "") -> Document:
+    value = document.get(key, {})
+    if not isinstance(value, dict):
+        raise SettingError(source or key, f"must be a table. Write it as [{source or key}].")
+    return value
+
+
+def split_keys(joined: str) -> list[str]:
+    return [key.strip() for key in joined.split(",")]
+
+
+def read_axes(schema: type[Settings], document: Document) -> list[Axis]:
+    axes = []
+    for joined, given in leaves(table(document, "axes"), stop_at=RANGE_KEYS):
+        source, keys = f"axes.{joined}", split_keys(joined)
+        axis = make_axis(schema, source, _values_by_key(source, keys, given))
+        _refuse_repeats(axis)
+        axes.append(axis)
+    return axes
+
+
+def _values_by_key(source: str, keys: list[str], given: Any) -> dict[str, Any]:
+    if len(set(keys)) < len(keys):
+        raise SettingError(source, "names a key twice. Remove one.")
+    if isinstance(given, dict):
+        return dict.fromkeys(keys, _range(source, given))
+    if not isinstance(given, list) or not given:
+        raise SettingError(source, "give a list of values like [1, 2], or { linear = [1, 2], points = 5 }.")
+    if len(keys) == 1 or not any(isinstance(point, list) for point in given):
+        return dict.fromkeys(keys, given)
+    for point in given:
+        if not isinstance(point, list) or len(point) != len(keys):
+            raise SettingError(source, f"{as_text(point)} does not fit. Give {len(keys)} values, one per key.")
+    return {key: [point[k] for point in given] for k, key in enumerate(keys)}
+
+
+@dataclass(frozen=True)
+class Interval:
+    low: float
+    high: float
+    is_log: bool
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        low, high = np.log([self.low, self.high]) if self.is_log else (self.low, self.high)
+        values = low * (1 - fractions) + high * fractions
+        if self.is_log:
+            values = np.exp(values)
+        else:
+            values[np.abs(values) < 1e-15 * max(abs(low), abs(high))] = 0
+        rounded = np.array([float(f"{value:.{RANGE_DIGITS}g}") for value in values.tolist()])
+        return np.where(fractions == 0, self.low, np.where(fractions == 1, self.high, rounded))
+
+
+def read_interval(source: str, given: Document, other_keys: tuple[str, ...] = ()) -> Interval:
+    for key in given:
+        if key not in SPACINGS + other_keys:
+            raise SettingError(f"{source}.{key}", f"unknown key. {suggest(key, SPACINGS + other_keys)}")
+    spacings = [spacing for spacing in SPACINGS if spacing in given]
+    if len(spacings) != 1:
+        raise SettingError(source, "give either linear = [a, b] or log = [a, b].")
+    ends = given[spacings[0]]
+    numbers = [constant(end) for end in ends] if isinstance(ends, list) else []
+    finite = [number for number in numbers if number is not None and math.isfinite(number)]
+    if not len(finite) == len(numbers) == 2:
+        raise SettingError(f"{source}.{spacings[0]}", "give two finite numbers, like [0.5, 2].")
+    if spacings == ["log"] and min(finite) <= 0:
+        raise SettingError(f"{source}.log", "both ends must be positive. Use linear to include zero.")
+    return Interval(finite[0], finite[1], spacings == ["log"])
+
+
+def read_points(source: str, given: Document) -> int:
+    points = constant(given.get("points"))
+    if points is None or not 1 <= points <= MAX_POINTS or not points.is_integer():
+        raise SettingError(f"{source}.points", f"give a whole number from 1 to {MAX_POINTS:,}.")
+    return int(points)
+
+
+def _range(source: str, given: Document) -> np.ndarray:
+    return read_interval(source, given, ("points",)).at(np.linspace(0, 1, read_points(source, given)))
+
+
+def _refuse_repeats(axis: Axis) -> None:
+    seen = set()
+    for point in zip(*(cells.tolist() for cells in axis.cells.values()), strict=True):
+        if point in seen:
+            raise SettingError(axis.source, f"{', '.join(map(as_text, point))} occurs twice. Remove one.")
+        seen.add(point)
+
+
+def read_variants(schema: type[Settings], document: Document) -> list[Axis]:
+    axes = []
+    variants = table(document, "variants")
+    for name in variants:
+        source = f"variants.{name}"
+        labels = table(variants, name, source)
+        if not labels or "." in name or not name:
+            raise SettingError(source, "write each variant as [variants.AXIS.LABEL], with no dot in AXIS.")
+        entries = [table(labels, label, f"{source}.{label}") for label in labels]
+        for entry in entries:
+            for key, value in entry.items():
+                check_keys(schema, key, value)
+        axes.append(Axis(source, {name: np.array(list(labels), dtype=object)}, entries, is_variant=True))
+    return axes
+
+
+def refuse_overlaps(axes: list[Axis]) -> None:
+    """A column would not tell the truth if another axis set its key as well."""
+    owners: dict[str, Axis] = {}
+    for axis in axes:
+        for key in sorted(axis.keys):
+            if owners.setdefault(key, axis) is not axis:
+                raise SettingError(axis.source, f"{key} is also set by {owners[key].source}. Keep one of them.")

@@ -1,0 +1,54 @@
+"""`exclude`: combinations of axis values that are not cases."""
+
+from typing import Any
+
+import numpy as np
+
+from sweep.errors import SettingError, suggest
+from sweep.study.axes import Axis, as_text, constant
+from sweep.study.document import Document, leaves
+
+# For each axis that a rule names (by its number), which points match.
+Rule = dict[int, np.ndarray]
+
+
+def read_rules(document: Document, axes: list[Axis]) -> tuple[list[Rule], list[SettingError]]:
+    """The rules, and a warning for each value that no point has."""
+    given = document.get("exclude", [])
+    given = [given] if isinstance(given, dict) else given
+    if not isinstance(given, list) or not all(isinstance(rule, dict) and rule for rule in given):
+        raise SettingError("exclude", 'give a list of tables, like [{ "time.step" = 4, kinetics = "monod" }].')
+    axis_of = {name: number for number, axis in enumerate(axes) for name in axis.cells}
+    rules, warnings = [], []
+    for conditions in given:
+        rule: Rule = {}
+        for name, wanted in leaves(conditions, stop_at=("file", "fixed")):
+            if name not in axis_of:
+                raise SettingError("exclude", f"'{name}' is not an axis. {suggest(name, axis_of)}")
+            number = axis_of[name]
+            cells = axes[number].cells[name]
+            options = [wanted, *wanted] if isinstance(wanted, list) else [wanted]
+            hits = np.any([matches(cells, option) for option in options], axis=0)
+            if not hits.any():
+                warnings.append(SettingError("exclude", f"no case has {name} = {as_text(wanted)}."))
+            rule[number] = hits & rule.get(number, True)
+        rules.append(rule)
+    return rules, warnings
+
+
+def matches(cells: np.ndarray, wanted: Any) -> np.ndarray:
+    if cells.dtype.kind not in "if":
+        return np.array([as_text(cell) == as_text(wanted) for cell in cells.tolist()])
+    number = constant(wanted)
+    return np.zeros(len(cells), bool) if number is None else np.isclose(cells, number, rtol=1e-9, atol=0)
+
+
+def excluded(rules: list[Rule], points: dict[int, Any], count: int) -> np.ndarray:
+    """`points` gives, for each axis, the point of every case, or one point for all."""
+    dropped = np.zeros(count, bool)
+    for rule in rules:
+        hits = np.ones(count, bool)
+        for number, matching in rule.items():
+            hits &= matching[points[number]]
+        dropped |= hits
+    return dropped

@@ -1,0 +1,57 @@
+"""`case_id`: a hash of everything that decides a case's answer. The recipe is part of the store's format."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from sweep.study.expressions import Expression
+from sweep.study.values import Series, Swept, is_number
+
+ID_BYTES = 10  # among a billion cases, the chance that any two share an id is 4e-7
+
+_MARK = "\ud800"  # a lone surrogate, which no text of a study can hold
+_SLOT = re.compile(r'"\\ud800(\d+)"')
+
+
+def plain(value: Any, swept: list[str]) -> Any:
+    """Settings as JSON data. Each Swept becomes a mark, and its key is added to `swept`."""
+    if isinstance(value, Swept):
+        swept.append(value.key)
+        return f"{_MARK}{len(swept) - 1}"
+    if isinstance(value, Expression):
+        return value.text
+    if isinstance(value, Series):
+        scales = {"scale": value.scale, "time_scale": value.time_scale}
+        value = {"data": value.samples.digest, "extend": value.extend, **scales}
+    elif isinstance(value, BaseModel):
+        value = {field.alias or name: getattr(value, name) for name, field in type(value).model_fields.items()}
+    if isinstance(value, dict):
+        return {key: plain(item, swept) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item, swept) for item in value]
+    return float(value) + 0.0 if is_number(value) and abs(value) < 2**53 else value
+
+
+def case_ids(deciding: dict[str, Any], numbers: Mapping[str, np.ndarray], count: int) -> list[str]:
+    """The text is written once for the block, and each case only fills in its numbers."""
+    swept: list[str] = []
+    pieces = _SLOT.split(json.dumps(plain(deciding, swept), sort_keys=True, separators=(",", ":")))
+    head = hashlib.sha256(pieces[0].encode())
+    tail = "".join("%s" + piece.replace("%", "%%") for piece in pieces[2::2])
+    texts = [_spell(numbers[swept[int(slot)]]) for slot in pieces[1::2]]
+    ids = []
+    for filling in zip(*texts, strict=True) if texts else [()] * count:
+        digest = head.copy()
+        digest.update((tail % filling).encode())
+        ids.append(digest.hexdigest()[: 2 * ID_BYTES])
+    return ids
+
+
+def _spell(numbers: np.ndarray) -> list[str]:
+    distinct, which = np.unique(numbers + 0.0, return_inverse=True)
+    return np.array(json.dumps(distinct.tolist())[1:-1].split(", "), dtype=object)[which].tolist()

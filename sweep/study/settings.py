@@ -1,0 +1,131 @@
+"""The tables that every model's study has, and validation with messages for people."""
+
+import types
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Union, get_args, get_origin
+
+from pydantic import BaseModel, Field, ValidationError
+
+from sweep.errors import SettingError, suggest
+from sweep.study.data import DataFiles
+from sweep.study.values import Numeric, Section, Series, Value
+
+STUDY_KEYS = ("name", "model", "extends", "axes", "variants", "sample", "exclude")
+
+
+class SolverSettings(Section):
+    name: str = "auto"
+    tolerance: float = Field(1e-8, ge=1e-12, le=1e-6)
+    time_limit: float | None = Field(None, gt=0)
+    mip_gap: float = Field(1e-6, ge=0, lt=1)
+    options: dict[str, Any] = {}
+
+
+class OutputSettings(Section):
+    trajectories: Literal["none", "inexact", "all"] = "none"
+
+
+class Settings(Section):
+    """One case. A model adds its own tables."""
+
+    # Goes into every case's id. Raise it when the same settings would give another answer.
+    revision: ClassVar[str]
+
+    parameters: dict[str, Value] = {}
+    solver: SolverSettings = SolverSettings()
+    output: OutputSettings = OutputSettings()
+
+
+class UnknownKeyError(SettingError):
+    """Never a property of some cases only, so it stops the whole study."""
+
+
+class Place(NamedTuple):
+    """What the schema expects at a key."""
+
+    annotation: Any
+    numeric: Numeric | None
+
+
+def _unwrap(annotation: Any, metadata: tuple = ()) -> Place:
+    if get_origin(annotation) is Annotated:
+        inner, *more = get_args(annotation)
+        return _unwrap(inner, (*metadata, *more))
+    if get_origin(annotation) in (Union, types.UnionType):
+        options = [option for option in get_args(annotation) if option is not type(None)]
+        return _unwrap(options[-1], metadata)
+    return Place(annotation, next((item for item in metadata if isinstance(item, Numeric)), None))
+
+
+def locate(schema: type[BaseModel], key: str) -> Place:
+    """Follow a dotted key through the schema. Lists count from 1."""
+    place, parts = Place(schema, None), key.split(".")
+    for depth, part in enumerate(parts):
+        if place.numeric and part.isdecimal():
+            continue
+        table = Series if place.numeric else place.annotation
+        origin, here = get_origin(table), ".".join(parts[: depth + 1])
+        if table is Any:
+            break
+        if origin is dict or (origin is list and part.isdecimal()):
+            place = _unwrap(get_args(table)[-1])
+        elif isinstance(table, type) and issubclass(table, BaseModel):
+            fields = {field.alias or name: field for name, field in table.model_fields.items()}
+            if part not in fields:
+                choices = [*fields, *(STUDY_KEYS if depth == 0 else ())]
+                raise UnknownKeyError(here, f"unknown key. {suggest(part, choices)}")
+            place = _unwrap(fields[part].annotation, tuple(fields[part].metadata))
+        else:
+            remedy = "Number its entries from 1." if origin is list else "It has no keys of its own."
+            raise UnknownKeyError(here, f"unknown key in {'.'.join(parts[:depth])}. {remedy}")
+    return place
+
+
+def check_keys(schema: type[BaseModel], key: str, value: Any) -> None:
+    """Refuse an unknown key anywhere in a value."""
+    if key:
+        locate(schema, key)
+    if isinstance(value, list):
+        value = {str(number): item for number, item in enumerate(value, 1) if isinstance(item, dict)}
+    if isinstance(value, dict):
+        for name, item in value.items():
+            if "." in name and not key.startswith("solver.options"):
+                raise UnknownKeyError(f"{key}.{name}".lstrip("."), "a name cannot hold a dot. Remove the quotes.")
+            check_keys(schema, f"{key}.{name}" if key else name, item)
+
+
+_EXPECTED = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "int_type": "a whole number",
+    "float_type": "a number",
+}
+
+
+def validate(schema: type[Settings], document: dict[str, Any], files: DataFiles) -> Settings:
+    try:
+        return schema.model_validate(document, context={"files": files})
+    except ValidationError as errors:
+        # Of the complaints about a key that takes several types, the deepest is the one meant.
+        error = max(errors.errors(), key=lambda error: sum(map(_is_key, error["loc"])))
+    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in error["loc"] if _is_key(part))
+    given, context = error["input"], error.get("ctx", {})
+    if error["type"] == "missing":
+        problem = "missing. Add this key."
+    elif error["type"] == "value_error":
+        problem = str(context["error"])
+    elif error["type"] == "literal_error":
+        choices = context["expected"].replace(" or ", ", ").strip("'").split("', '")
+        problem = f"{given!r} is not known. {suggest(str(given), choices)}"
+    elif error["type"] in _EXPECTED:
+        problem = f"{given!r} does not fit here. Give {_EXPECTED[error['type']]}."
+    else:
+        problem = f"{given!r} does not fit here. {error['msg'].replace('Input', 'It')}."
+    raise SettingError(key, problem)
+
+
+def _is_key(part: str | int) -> bool:
+    """Pydantic also puts the branches of a union into an error's location."""
+    return isinstance(part, int) or not ("[" in part or part in ("str", "int"))

@@ -1,0 +1,93 @@
+"""What may stand where a study expects a number."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, ValidationInfo
+
+from sweep.errors import InputError
+from sweep.study.data import Samples
+from sweep.study.expressions import CONSTANTS, Expression, parse
+
+
+class Section(BaseModel):
+    """A table of a study. A key added after format 1 must default to None, or stored cases change their ids."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+
+@dataclass(frozen=True)
+class Swept:
+    """Stands for a number that differs between the cases of a block."""
+
+    key: str
+
+
+def is_number(raw: Any) -> bool:
+    return isinstance(raw, int | float) and not isinstance(raw, bool)
+
+
+def read_number(raw: Any) -> float | Expression:
+    """A number, or an expression, which becomes a number if it names nothing."""
+    if isinstance(raw, str):
+        expression = parse(raw)
+        if expression.names - {"pi", "inf"}:  # a parameter may be called e
+            return expression
+        raw = float(expression.evaluate(CONSTANTS.__getitem__))
+    if not is_number(raw):
+        raise InputError(f"{raw!r} is not a number. Give a number, or an expression in quotes.")
+    if isinstance(raw, int) and raw.bit_length() > 1000:
+        raise InputError("the number is too large. Use other units.")
+    if math.isnan(raw):
+        raise InputError("the value is undefined (nan). Give a number.")
+    return float(raw) + 0.0  # -0.0 and 0.0 are one case
+
+
+def _read_value(raw: Any, info: ValidationInfo) -> Any:
+    if isinstance(raw, list):
+        if any(isinstance(item, list) for item in raw):
+            raise InputError("a list cannot hold lists. Give one value per tank, or move it to [axes].")
+        return tuple(_read_value(item, info) for item in raw)
+    if isinstance(raw, dict):
+        series = Series.model_validate(raw, context=info.context)
+        how = series.model_dump(include={"file", *Series.reading_keys()})
+        series._samples = info.context["files"].samples(**how)  # type: ignore[index]
+        return series
+    return raw if isinstance(raw, Swept) else read_number(raw)
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """Marks the keys whose axes are kept as arrays, and that get a numeric column."""
+
+    whole: bool = False
+
+
+# A float, Expression, Swept or Series, or a tuple of these with one per tank. A Scope turns it into numbers.
+Value = Annotated[Any, PlainValidator(_read_value), Numeric()]
+Count = Annotated[Any, PlainValidator(_read_value), Numeric(whole=True)]
+
+
+class Series(Section):
+    """A column of a data file against time."""
+
+    file: str
+    column: str | int
+    time_column: str | int = 1
+    scale: Value = 1.0
+    time_scale: Value = 1.0
+    extend: Literal["hold", "repeat"] | None = None
+    sheet: str | int | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+
+    _samples: Samples = PrivateAttr()
+
+    @staticmethod
+    def reading_keys() -> tuple[str, ...]:
+        return ("column", "time_column", "sheet", "decimal", "date_order")
+
+    @property
+    def samples(self) -> Samples:
+        return self._samples
