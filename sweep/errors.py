@@ -20,6 +20,17 @@ class SettingError(InputError):
         return f"{self.key}: {self.problem}"
 
 
+class StoreError(OSError):
+    """Results cannot be written. What was stored before is intact."""
+
+    @staticmethod
+    def at(path: object, error: OSError) -> "StoreError":
+        return StoreError(
+            f"cannot write {path}: {error.strerror or error}. Stored results are safe. "
+            "Make room or mend the permissions, and run again to resume."
+        )
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The sentence that follows an unknown name: the nearest choice, or else the list."""
     by_lower_case = {choice.lower(): choice for choice in choices}

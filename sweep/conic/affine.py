@@ -39,6 +39,12 @@ class Affine:
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(columns.shape for _, columns in self.terms))
 
+    @property
+    def columns(self) -> Indices:
+        """Of an expression with a single term."""
+        ((_, columns),) = self.terms
+        return columns
+
     def __add__(self, other: "Affine | Coefficient") -> "Affine":
         if not isinstance(other, Affine):
             other = Affine.constant(other, self.shape)

@@ -33,6 +33,10 @@ class Rows:
     def take(self, index: Indices, axis: int) -> "Rows":
         return Rows(self.kind, np.take(self.numbers, index, axis))
 
+    def in_matrix(self, pattern: Pattern) -> Indices:
+        first = (0, pattern.equalities, pattern.linear_rows)[self.kind]
+        return first + self.numbers[self.numbers != DROPPED]
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -76,14 +80,15 @@ class Builder:
         self._row_counts[kind] += int(count)
         return Rows(kind, numbers)
 
-    def add(self, rows: Rows, expression: Affine) -> None:
+    def add(self, rows: Rows, expression: Affine) -> Rows:
         self._terms += [(rows, coefficient, columns) for coefficient, columns in expression.terms]
+        return rows
 
-    def zero(self, expression: Affine, where: Flags | None = None) -> None:
-        self.add(self.rows(Kind.ZERO, expression.shape, where), expression)
+    def zero(self, expression: Affine) -> Rows:
+        return self.add(self.rows(Kind.ZERO, expression.shape), expression)
 
-    def nonnegative(self, expression: Affine, where: Flags | None = None) -> None:
-        self.add(self.rows(Kind.NONNEGATIVE, expression.shape, where), expression)
+    def nonnegative(self, expression: Affine, where: Flags | None = None) -> Rows:
+        return self.add(self.rows(Kind.NONNEGATIVE, expression.shape, where), expression)
 
     def hyperbolic(self, u: Affine, v: Affine, w: Affine) -> None:
         """u v >= w^2 with u, v >= 0."""
@@ -131,7 +136,9 @@ class Builder:
 
     def _new_layout(self, shapes: list[tuple[int, ...]]) -> Layout:
         def flatten(arrays: list) -> Indices:
-            return np.concatenate([np.broadcast_to(*pair).ravel() for pair in zip(arrays, shapes, strict=True)])
+            return np.concatenate(
+                [np.broadcast_to(*pair).ravel() for pair in zip(arrays, shapes, strict=True)]
+            )
 
         kind = flatten([int(rows.kind) for rows, _, _ in self._terms])
         number = flatten([rows.numbers for rows, _, _ in self._terms])

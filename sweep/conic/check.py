@@ -25,17 +25,21 @@ class Residuals(NamedTuple):
 
 
 @kernel
-def _cone_violation(v: Floats, size: Floats, equalities: int, linear_rows: int) -> float:
-    """How far the entries after the equalities lie outside their cones."""
-    worst = 0.0
+def _cone_violation(
+    v: Floats, size: Floats, price: Floats, equalities: int, linear_rows: int
+) -> tuple[float, float]:
+    """How far the entries after the equalities lie outside their cones, and what that is worth at `price`."""
+    worst, worth = 0.0, 0.0
     for row in range(equalities, linear_rows):
         if v[row] < 0:
             worst = max(worst, -v[row] / size[row])
+            worth -= v[row] * abs(price[row])
     for row in range(linear_rows, len(v), CONE_SIZE):
         outside = math.sqrt(v[row + 1] ** 2 + v[row + 2] ** 2) - v[row]
         if outside > 0:
             worst = max(worst, outside / max(size[row], size[row + 1], size[row + 2]))
-    return worst
+            worth += outside * abs(price[row])
+    return worst, worth
 
 
 @entry_point
@@ -51,7 +55,7 @@ def _measure(
     by_column: Floats,
     out: Floats,
 ) -> None:
-    """Rows of `out`: primal residual, dual residual, complementarity, dual objective without the offset."""
+    """Rows of `out`: primal residual, dual residual, the worth of errors, dual objective without the offset."""
     values, rhs, cost, curvature = data
     slack, row_size, y_size = by_row[0], by_row[1], by_row[2]
     gradient, column_size = by_column[0], by_column[1]
@@ -78,13 +82,17 @@ def _measure(
             y_size[row] = max(abs(y[case, row]), largest_cost / largest)
             complementarity += value * y[case, row]
             dual_objective -= rhs[case, row] * y[case, row]
-        primal = _cone_violation(slack, row_size, equalities, linear_rows)
+        # To first order, a violation moves the objective by its size times its multiplier.
+        primal, primal_worth = _cone_violation(slack, row_size, y[case], equalities, linear_rows)
         for row in range(equalities):
             primal = max(primal, abs(slack[row]) / row_size[row])
-        dual = _cone_violation(y[case], y_size, equalities, linear_rows)
+            primal_worth += abs(slack[row] * y[case, row])
+        dual, dual_worth = _cone_violation(y[case], y_size, slack, equalities, linear_rows)
         for j in range(x.shape[1]):
             dual = max(dual, abs(gradient[j]) / max(column_size[j], largest_cost))
-        out[0, case], out[1, case], out[2, case], out[3, case] = primal, dual, complementarity, dual_objective
+            dual_worth += abs(gradient[j] * x[case, j])
+        worth = max(abs(complementarity), primal_worth, dual_worth)
+        out[0, case], out[1, case], out[2, case], out[3, case] = primal, dual, worth, dual_objective
 
 
 def optimality(programs: Programs, x: Floats, y: Floats) -> Residuals:
@@ -102,11 +110,11 @@ def optimality(programs: Programs, x: Floats, y: Floats) -> Residuals:
         np.empty((2, pattern.variables)),
         out,
     )
-    primal, dual, complementarity, dual_objective = out
+    primal, dual, worth, dual_objective = out
     with np.errstate(all="ignore"):
         objective = programs.objective(x)
-        # Residuals of opposite sign can cancel in the difference of the objectives, but not in both measures.
-        gap = np.maximum(np.abs(objective - programs.offset - dual_objective), np.abs(complementarity))
+        # Residuals of opposite sign can cancel in the difference of the objectives, but not in their worth.
+        gap = np.maximum(np.abs(objective - programs.offset - dual_objective), worth)
         gap /= np.maximum(np.abs(objective), programs.objective_floor)
     broken = ~np.isfinite(gap)
     return Residuals(*(np.where(broken, np.inf, residual) for residual in (primal, dual, gap)))

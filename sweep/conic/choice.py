@@ -21,23 +21,34 @@ STRICTER = 1e-3
 class Choice:
     name: str = AUTO
     tolerance: float = 1e-8
-    time_limit: float | None = None
+    time_limit: float = np.inf
     mip_gap: float = 1e-6
     options: Mapping[str, Any] = field(default_factory=dict)
+    peers: int = 1  # how many programs of this pattern are to be solved in all
+    threads: int = 1
+
+    @staticmethod
+    def of(name: str, **rest: Any) -> "Choice":
+        return Choice(name.lower(), **rest)
 
     def request(self, solver: str, tolerance: float) -> Request:
         """A table in `options` belongs to the solver that it is named after, and the rest to the chosen one."""
         loose = {key: value for key, value in self.options.items() if not isinstance(value, dict)}
         options = (loose if solver == self.name else {}) | self.options.get(solver, {})
-        return Request(tolerance, self.time_limit or np.inf, options, self.mip_gap)
+        return Request(tolerance, self.time_limit, options, self.mip_gap, self.threads)
 
-    def attempts(self, count: int) -> Iterator[tuple[str, Request]]:
+    def attempts(self) -> Iterator[tuple[str, Request]]:
         """For continuous programs. It is lazy, so that MOSEK is asked for a licence only as a last resort."""
         first = self.name
         if first in (AUTO, "scip"):  # SCIP has no multipliers to check
-            first = "batch" if count >= FEWEST_FOR_BATCH else "clarabel"
+            first = "batch" if self.peers >= FEWEST_FOR_BATCH else "clarabel"
         strict = max(self.tolerance * STRICTER, 1e-14)
-        order = [(first, self.tolerance), ("clarabel", self.tolerance), ("clarabel", strict), ("qoco", strict)]
+        order = [
+            (first, self.tolerance),
+            ("clarabel", self.tolerance),
+            ("clarabel", strict),
+            ("qoco", strict),
+        ]
         if first == "qoco":
             order.insert(2, order.pop())
         for name, tolerance in dict.fromkeys([*order, ("batch", self.tolerance)]):
@@ -57,11 +68,15 @@ class Choice:
         for key, name in [("solver.name", self.name), *((f"solver.options.{name}", name) for name in tables)]:
             if name not in (AUTO, *DIRECT) and name not in through_cvxpy():
                 choices = [AUTO, *DIRECT, *through_cvxpy()]
-                raise SettingError(key, f"'{name}' is not an installed conic solver. {suggest(name, choices)}")
+                raise SettingError(
+                    key, f"'{name}' is not an installed conic solver. {suggest(name, choices)}"
+                )
         if self.name == "mosek" and not mosek_is_licensed():
             raise SettingError("solver.name", MOSEK_LICENCE_HELP)
         if self.name == AUTO and len(tables) < len(self.options):
-            raise SettingError("solver.options", "auto has none. Name the solver, as in [solver.options.clarabel].")
+            raise SettingError(
+                "solver.options", "auto has none. Name the solver, as in [solver.options.clarabel]."
+            )
         for name in dict.fromkeys([*tables, self.name]):
             if name != AUTO and self.request(name, self.tolerance).options:
                 from sweep.conic.trial import try_options

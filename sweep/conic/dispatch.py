@@ -51,12 +51,12 @@ class Answers:
     def error(self) -> Floats:
         return np.nan_to_num(self.residuals.max(axis=1), nan=np.inf, posinf=np.inf)
 
-    def put(self, cases: Indices, other: "Answers", own: Indices) -> None:
+    def put(self, cases: Indices | int, other: "Answers", own: Indices | int) -> None:
         for column in fields(self):
             if column.name != "seconds":
                 getattr(self, column.name)[cases] = getattr(other, column.name)[own]
 
-    def record(self, cases: Indices, name: str, reply: Reply, own: Indices) -> None:
+    def record(self, cases: Indices | int, name: str, reply: Reply, own: Indices | int) -> None:
         self.solver[cases], self.iterations[cases] = name, reply.iterations[own]
         self.x[cases], self.y[cases], self.shortfall[cases] = reply.x[own], reply.y[own], reply.shortfall[own]
 
@@ -80,7 +80,7 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
     answers = Answers.blank(programs)
     remarks: dict[int, dict[str, str]] = {}
     pending = np.arange(len(programs))
-    for name, request in choice.attempts(len(programs)):
+    for name, request in choice.attempts():
         asked = programs.take(pending)
         reply, seconds = _ask(name, asked, request)
         answers.seconds[pending] += seconds
@@ -92,7 +92,7 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
         answers.residuals[pending[better]] = residuals[better]
         answers.status[pending[error <= accepted]] = "optimal"
 
-        for own in np.flatnonzero(error > accepted):
+        for own in np.flatnonzero(error > accepted).tolist():
             case = pending[own]
             remarks.setdefault(case, {})[name] = reply.remark[own]
             if status := _settled(asked, own, reply, choice):
@@ -103,23 +103,52 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
             break
 
     answers.status[pending[answers.error[pending] < NEARLY]] = "inaccurate"
+    for case in pending[answers.status[pending] == "failed"]:
+        if programs.cost[case].any() or programs.curvature[case].any():
+            start = _find_any_point(programs, case, choice)  # an objective can blur the certificate
+            if start.status[0] == "infeasible":
+                answers.put(case, start, 0)
     for case, said in remarks.items():
         told = ", ".join(f"{name}: {remark}" for name, remark in said.items())
         if answers.status[case] == "timeout":
             answers.message[case] = f"no answer within solver.time_limit ({told})"
-        elif case in pending:
+        elif answers.status[case] in ("failed", "inaccurate"):
             answers.message[case] = f"no answer passed the check ({told})"
     return answers
+
+
+def attempt(programs: Programs, choice: Choice) -> Floats:
+    """A nearly optimal point of each program, or NaN, for callers that verify points in their own way."""
+    x = np.full_like(programs.cost, np.nan)
+    pending = np.arange(len(programs))
+    for name in ("batch", "clarabel"):
+        asked = programs.take(pending)
+        reply, _ = _ask(name, asked, choice.request(name, choice.tolerance))
+        is_near = check.optimality(asked, reply.x, reply.y).worst() < NEARLY
+        x[pending[is_near]] = reply.x[is_near]
+        if not len(pending := pending[~is_near]):
+            break
+    return x
+
+
+def _find_any_point(programs: Programs, case: int, choice: Choice) -> Answers:
+    return solve(programs.take(np.array([case])).without_objective(), replace(choice, name="clarabel"))
 
 
 def _settled(programs: Programs, case: int, reply: Reply, choice: Choice) -> str | None:
     """The status of a case without an optimum, if its solver has proved one or run out of time."""
     claim = reply.claim[case]
-    if claim == Claim.INFEASIBLE and check.infeasibility(programs, case, reply.y[case]) <= CERTIFICATE_TOLERANCE:
+    if (
+        claim == Claim.INFEASIBLE
+        and check.infeasibility(programs, case, reply.y[case]) <= CERTIFICATE_TOLERANCE
+    ):
         return "infeasible"
-    if claim == Claim.UNBOUNDED and check.unboundedness(programs, case, reply.x[case]) <= CERTIFICATE_TOLERANCE:
+    if (
+        claim == Claim.UNBOUNDED
+        and check.unboundedness(programs, case, reply.x[case]) <= CERTIFICATE_TOLERANCE
+    ):
         # A ray proves nothing without a point to start from.
-        start = solve(programs.take(np.array([case])).without_objective(), replace(choice, name="clarabel"))
+        start = _find_any_point(programs, case, choice)
         if start.status[0] == "infeasible":
             return "infeasible"
         return "unbounded" if start.residuals[0, 0] <= ALLOWANCE * choice.tolerance else None

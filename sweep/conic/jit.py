@@ -9,6 +9,7 @@ from sweep.conic.cache import kernel_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_njit: Any = numba.njit  # its stubs lack the options used here
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -17,15 +18,15 @@ def entry_point(function: Function) -> Function:
     config: Any = numba.config
     callers_folder, config.CACHE_DIR = config.CACHE_DIR, str(kernel_folder())
     try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, **_OPTIONS))
+        return cast(Function, _njit(function, cache=True, nogil=True, **_OPTIONS))
     finally:
         config.CACHE_DIR = callers_folder
 
 
 def kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(Function, _njit(function, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def inline(function: Function) -> Function:
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))
+    return cast(Function, _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))

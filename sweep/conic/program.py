@@ -9,14 +9,16 @@ Programs are expected in units that make a typical entry of x about one.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.integer]
-Flags = NDArray[np.bool_]
+# These name an array's contents for the reader; NumPy's stubs lose precise types too easily to check them.
+Floats = NDArray[Any]
+Indices = NDArray[Any]
+Flags = NDArray[Any]
 
 CONE_SIZE = 3
 # An objective below this share of its coefficients' sum counts as zero in relative comparisons.

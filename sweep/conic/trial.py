@@ -22,6 +22,14 @@ def _tiny_program() -> Programs:
     return builder.finish()
 
 
+def load_kernels() -> None:
+    from sweep.conic.check import optimality
+
+    programs = _tiny_program()
+    reply = solver_function("batch")(programs, Request(1e-8))
+    optimality(programs, reply.x, reply.y)
+
+
 def compile_kernels(notify: Callable[[str], None]) -> None:
     """Fill the cache, unless it is full. Other processes wait for the one that compiles."""
     ready = kernel_folder() / "ready"
@@ -30,11 +38,7 @@ def compile_kernels(notify: Callable[[str], None]) -> None:
     notify("Compiling the solver for this CPU. This happens once and takes up to a minute.")
     with FileLock(kernel_folder() / "lock"):
         if not ready.exists():
-            from sweep.conic.check import optimality
-
-            programs = _tiny_program()
-            reply = solver_function("batch")(programs, Request(1e-8))
-            optimality(programs, reply.x, reply.y)
+            load_kernels()
             ready.touch()
 
 

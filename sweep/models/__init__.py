@@ -2,16 +2,48 @@
 
 from functools import cache
 from importlib import import_module
+from pathlib import Path
+from typing import cast
 
 from sweep.errors import SettingError, suggest
-from sweep.models.base import Model
+from sweep.models.base import BatchModel, Reference
+from sweep.models.interface import Model
 
-MODELS = {"relaxation": "sweep.models.relaxation.model:Relaxation"}
+BUILT_IN = {
+    "relaxation": "sweep.models.relaxation.model:Relaxation",
+    "chemostat": "sweep.models.chemostat.model:Chemostat",
+    "penicillin": "sweep.models.penicillin.model:Penicillin",
+    "heat_recovery": "sweep.models.heat_recovery.model:HeatRecovery",
+}
+ENTRY_POINTS = "sweep.models"
+
+
+def find_model(name: str, folder: Path) -> BatchModel:
+    """The model that a study in `folder` names."""
+    if name in BUILT_IN:
+        return load_model(Reference(name))
+    from importlib.metadata import entry_points
+
+    from sweep.models.sources import gather
+
+    registered = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
+    if name not in registered and ":" not in name:
+        choices = suggest(name, [*BUILT_IN, *registered])
+        raise SettingError("model", f"'{name}' is not known. {choices} For your own, write file.py:Name.")
+    return load_model(gather(registered.get(name, name), folder))
 
 
 @cache
-def find_model(name: str) -> Model:
-    if name not in MODELS:
-        raise SettingError("model", f"'{name}' is not known. {suggest(name, MODELS)}")
-    module, _, attribute = MODELS[name].partition(":")
-    return getattr(import_module(module), attribute)()
+def load_model(reference: Reference) -> BatchModel:
+    from sweep.models.plugin import Plugin
+    from sweep.models.sources import import_class
+
+    found: type
+    if reference.sources:
+        found = import_class(reference)
+    else:
+        module, _, attribute = BUILT_IN[reference.name].partition(":")
+        found = getattr(import_module(module), attribute)
+    model = found() if issubclass(found, BatchModel) else Plugin(cast(type[Model], found), reference)
+    model.reference = reference
+    return model

@@ -1,0 +1,1 @@
+"""Rows to Parquet and back. docs/results.md describes the format."""

@@ -75,8 +75,8 @@ def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> 
         if None in numbers:
             return np.array([as_text(value) for value in values], dtype=object)
         values = np.array(numbers)
-    is_count = place.numeric.whole if place.numeric else place.annotation is int
-    return values.astype(np.int64) if is_count and np.all((abs(values) < 1e15) & (values == values.round())) else values
+    is_whole = place.is_count and np.all((abs(values) < 1e15) & (values == values.round()))
+    return values.astype(np.int64) if is_whole else values
 
 
 def make_axis(schema: type[Settings], source: str, values: dict[str, Any]) -> Axis:
@@ -123,7 +123,9 @@ def _values_by_key(source: str, keys: list[str], given: Any) -> dict[str, Any]:
         return dict.fromkeys(keys, given)
     for point in given:
         if not isinstance(point, list) or len(point) != len(keys):
-            raise SettingError(source, f"{as_text(point)} does not fit. Give {len(keys)} values, one per key.")
+            raise SettingError(
+                source, f"{as_text(point)} does not fit. Give {len(keys)} values, one per key."
+            )
     return {key: [point[k] for point in given] for k, key in enumerate(keys)}
 
 
@@ -202,4 +204,6 @@ def refuse_overlaps(axes: list[Axis]) -> None:
     for axis in axes:
         for key in sorted(axis.keys):
             if owners.setdefault(key, axis) is not axis:
-                raise SettingError(axis.source, f"{key} is also set by {owners[key].source}. Keep one of them.")
+                raise SettingError(
+                    axis.source, f"{key} is also set by {owners[key].source}. Keep one of them."
+                )

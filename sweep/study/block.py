@@ -33,5 +33,11 @@ class Block:
             taken.__dict__["ids"] = [self.ids[case] for case in cases.tolist()]
         return taken
 
+    def with_output(self, **changes: Any) -> "Block":
+        if isinstance(self.settings, SettingError):
+            return self
+        output = self.settings.output.model_copy(update=changes)
+        return replace(self, settings=self.settings.model_copy(update={"output": output}))
+
     def cells(self, case: int) -> dict[str, Any]:
         return self.shared_cells | {key: values[case].item() for key, values in self.numbers.items()}

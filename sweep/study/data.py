@@ -18,15 +18,21 @@ class Samples:
 
 @dataclass
 class DataFiles:
-    """`read` can be filled from a results folder, which then stands in for the files."""
+    """`read` has what the study has asked for. `kept`, from a results folder, stands in for the files."""
 
     folder: Path
     read: dict[str, Samples] = field(default_factory=dict)
+    kept: dict[str, Samples] = field(default_factory=dict)
+
+    def fork(self) -> "DataFiles":
+        return DataFiles(self.folder, kept=self.kept | self.read)
 
     def samples(self, file: str, **how: Any) -> Samples:
         how = {name: value for name, value in sorted(how.items()) if value is not None}
         request = json.dumps({"file": file, **how})
-        if request not in self.read:
+        if request in self.kept:
+            self.read[request] = self.kept[request]
+        elif request not in self.read:
             from sweep.study.tables import read_series
 
             path = self.folder / file

@@ -40,6 +40,9 @@ def read(path: Path) -> tuple[Document, dict[str, str]]:
     origins: dict[str, str] = {}
     for file, document in reversed(chain):
         document = move_paths(document, file.parent, path.parent)
+        source, _, name = str(document.get("model")).rpartition(":")
+        if source.endswith(".py"):
+            document["model"] = f"{move_paths(source, file.parent, path.parent, 'file')}:{name}"
         merged = merge(merged, document)
         origins |= {key: str(file) for key, _ in leaves(document)}
     return merged, origins
@@ -51,7 +54,9 @@ def _read_one(path: Path, named_by: str) -> Document:
             data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
-        raise InputError(f"{named_by}cannot read {path} ({reason}). Check the path of the study file.") from None
+        raise InputError(
+            f"{named_by}cannot read {path} ({reason}). Check the path of the study file."
+        ) from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: a study file may have {MAX_BYTES // 10**6} MB. Put data in a data file.")
     try:

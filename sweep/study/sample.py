@@ -45,7 +45,7 @@ def read_sample(schema: type[Settings], document: Document) -> list[Axis]:
 def _unit_points(method: str, given: Document, dimensions: int, seed: int) -> np.ndarray:
     if method == "vertices":
         if 2**dimensions > MAX_POINTS:
-            raise SettingError("sample", f"{dimensions} keys make too many vertices. Use method = \"sobol\".")
+            raise SettingError("sample", f'{dimensions} keys make too many vertices. Use method = "sobol".')
         return np.array(list(itertools.product((0.0, 1.0), repeat=dimensions)))
     points, random = read_points("sample", given), np.random.default_rng(seed)
     if method == "random":

@@ -1,7 +1,7 @@
 """The tables that every model's study has, and validation with messages for people."""
 
 import types
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Union, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, Field, ValidationError
 
@@ -9,19 +9,22 @@ from sweep.errors import SettingError, suggest
 from sweep.study.data import DataFiles
 from sweep.study.values import Numeric, Section, Series, Value
 
+Valid = TypeVar("Valid", bound=BaseModel)
+
 STUDY_KEYS = ("name", "model", "extends", "axes", "variants", "sample", "exclude")
 
 
 class SolverSettings(Section):
     name: str = "auto"
-    tolerance: float = Field(1e-8, ge=1e-12, le=1e-6)
-    time_limit: float | None = Field(None, gt=0)
-    mip_gap: float = Field(1e-6, ge=0, lt=1)
+    tolerance: float = Field(default=1e-8, ge=1e-12, le=1e-6)
+    time_limit: float = Field(default=3600.0, gt=0)
+    mip_gap: float = Field(default=1e-6, ge=0, lt=1)
     options: dict[str, Any] = {}
 
 
 class OutputSettings(Section):
     trajectories: Literal["none", "inexact", "all"] = "none"
+    replay: bool = False
 
 
 class Settings(Section):
@@ -34,6 +37,10 @@ class Settings(Section):
     solver: SolverSettings = SolverSettings()
     output: OutputSettings = OutputSettings()
 
+    def deciding(self) -> dict[str, Any]:
+        """All that can change an answer. The time limit decides only whether there is one."""
+        return dict(self) | {"output": None, "solver": dict(self.solver) | {"time_limit": None}}
+
 
 class UnknownKeyError(SettingError):
     """Never a property of some cases only, so it stops the whole study."""
@@ -44,6 +51,10 @@ class Place(NamedTuple):
 
     annotation: Any
     numeric: Numeric | None
+
+    @property
+    def is_count(self) -> bool:
+        return self.numeric.whole if self.numeric else self.annotation is int
 
 
 def _unwrap(annotation: Any, metadata: tuple = ()) -> Place:
@@ -89,7 +100,9 @@ def check_keys(schema: type[BaseModel], key: str, value: Any) -> None:
     if isinstance(value, dict):
         for name, item in value.items():
             if "." in name and not key.startswith("solver.options"):
-                raise UnknownKeyError(f"{key}.{name}".lstrip("."), "a name cannot hold a dot. Remove the quotes.")
+                raise UnknownKeyError(
+                    f"{key}.{name}".lstrip("."), "a name cannot hold a dot. Remove the quotes."
+                )
             check_keys(schema, f"{key}.{name}" if key else name, item)
 
 
@@ -104,7 +117,9 @@ _EXPECTED = {
 }
 
 
-def validate(schema: type[Settings], document: dict[str, Any], files: DataFiles) -> Settings:
+def validate(
+    schema: type[Valid], document: dict[str, Any], files: DataFiles | None = None, prefix: str = ""
+) -> Valid:
     try:
         return schema.model_validate(document, context={"files": files})
     except ValidationError as errors:
@@ -114,6 +129,8 @@ def validate(schema: type[Settings], document: dict[str, Any], files: DataFiles)
     given, context = error["input"], error.get("ctx", {})
     if error["type"] == "missing":
         problem = "missing. Add this key."
+    elif error["type"] == "extra_forbidden":
+        problem = "unknown key. Remove it."
     elif error["type"] == "value_error":
         problem = str(context["error"])
     elif error["type"] == "literal_error":
@@ -123,9 +140,11 @@ def validate(schema: type[Settings], document: dict[str, Any], files: DataFiles)
         problem = f"{given!r} does not fit here. Give {_EXPECTED[error['type']]}."
     else:
         problem = f"{given!r} does not fit here. {error['msg'].replace('Input', 'It')}."
-    raise SettingError(key, problem)
+    raise SettingError(f"{prefix}.{key}".strip("."), problem)
 
 
 def _is_key(part: str | int) -> bool:
     """Pydantic also puts the branches of a union into an error's location."""
-    return isinstance(part, int) or not ("[" in part or part in ("str", "int"))
+    return isinstance(part, int) or not (
+        "[" in part or part in ("str", "int", "float", "bool", "constrained-float", "constrained-int")
+    )

@@ -17,6 +17,7 @@ from sweep.study.block import Block
 from sweep.study.data import DataFiles
 from sweep.study.document import Document, with_value, within
 from sweep.study.exclude import excluded, read_rules
+from sweep.study.identity import plain
 from sweep.study.overrides import override
 from sweep.study.sample import read_sample
 from sweep.study.settings import STUDY_KEYS, Settings, UnknownKeyError, check_keys, validate
@@ -25,24 +26,32 @@ from sweep.study.values import Swept
 MAX_CASES = 10**9
 BLOCK_CASES = 16_384
 DEFAULT_MODEL = "relaxation"
+TIME_LIMIT = "solver.time_limit"
 
-SchemaOf = Callable[[str], type[Settings]]
+Choice = tuple[int, ...]  # a point of each axis that is not numeric
+FindModel = Callable[[str, Path], Any]  # from a name and the study's folder, to something with `settings`
 
 
 class Study:
     """A validated study. `name` and `len()` are public; the rest belongs to the engine."""
 
     def __init__(
-        self, path: Path, document: Document, origins: Mapping[str, str], files: DataFiles, schema_of: SchemaOf
+        self,
+        path: Path,
+        document: Document,
+        origins: Mapping[str, str],
+        files: DataFiles,
+        find_model: FindModel,
     ) -> None:
         self.path, self.document, self.origins, self.files = path, document, origins, files
-        self._schema_of = schema_of
+        self._find_model = find_model
         self.name = document.get("name", path.stem)
-        self.model = document.get("model", DEFAULT_MODEL)
         self.base = {key: value for key, value in document.items() if key not in STUDY_KEYS}
         try:
             self._check_name()
-            self.schema = schema = schema_of(as_text(self.model))
+            self.model = find_model(as_text(document.get("model", DEFAULT_MODEL)), files.folder)
+            self.schema: type[Settings] = self.model.settings
+            schema = self.schema
             check_keys(schema, "", self.base)
             self.axes = [*read_axes(schema, document), *read_sample(schema, document)]
             self.axes += read_variants(schema, document)
@@ -53,10 +62,11 @@ class Study:
         self.warnings = [self.describe(warning) for warning in warnings]
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
+        self._swept = {key: Swept(key) for axis in self._numeric.values() for key in axis.cells}
 
     @staticmethod
-    def read(path: Path, schema_of: SchemaOf) -> "Study":
-        return Study(path, *documents.read(path), DataFiles(Path(os.path.abspath(path.parent))), schema_of)
+    def read(path: Path, find_model: FindModel) -> "Study":
+        return Study(path, *documents.read(path), DataFiles(Path(os.path.abspath(path.parent))), find_model)
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Study":
         document, origins = self.document, dict(self.origins)
@@ -67,7 +77,7 @@ class Study:
                 document = override(document, key, value, self.files.folder)
             except SettingError as error:
                 raise InputError(f"{self.path} (--set): {error}") from None
-        return Study(self.path, document, origins, self.files, self._schema_of) if overrides else self
+        return Study(self.path, document, origins, self.files.fork(), self._find_model) if overrides else self
 
     def _check_name(self) -> None:
         name = self.name
@@ -81,7 +91,9 @@ class Study:
             if any(within(key, "output") for key in axis.keys):
                 raise SettingError(axis.source, "[output] decides no answer, so it cannot vary. Set it once.")
         if (count := math.prod(map(len, self.axes))) > MAX_CASES:
-            raise SettingError("axes", f"they make {count:,} cases; the limit is {MAX_CASES:,}. Use [sample].")
+            raise SettingError(
+                "axes", f"they make {count:,} cases; the limit is {MAX_CASES:,}. Use [sample]."
+            )
 
     def describe(self, error: SettingError) -> str:
         """The message, with the file that last set the key."""
@@ -104,38 +116,55 @@ class Study:
     def __repr__(self) -> str:
         return f"Study({self.name!r}, axes={list(self.columns)})"
 
-    def _points(self) -> Iterator[tuple[tuple[int, ...], dict[str, np.ndarray], int]]:
-        """A point of each discrete axis, and a stretch of the grid of the numeric ones."""
+    def _points(self) -> Iterator[tuple[Choice, dict[str, np.ndarray], int]]:
+        return ((choice, *stretch) for choice in self.choices() for stretch in self._stretches(choice))
+
+    def _stretches(self, choice: Choice) -> Iterator[tuple[dict[str, np.ndarray], int]]:
+        """The grid of the numeric axes, a stretch at a time and without what is excluded."""
         shape = tuple(map(len, self._numeric.values()))
         size = math.prod(shape)
-        for choice in itertools.product(*(range(len(axis)) for axis in self._discrete.values())):
-            for first in range(0, size, BLOCK_CASES):
-                flat = np.arange(first, min(size, first + BLOCK_CASES))
-                along = dict(zip(self._numeric, np.unravel_index(flat, shape) if shape else (), strict=True))
-                points = dict(zip(self._discrete, choice, strict=True)) | along
-                kept = ~excluded(self._rules, points, len(flat))
-                numbers = {
-                    key: cells[along[k][kept]] for k, axis in self._numeric.items() for key, cells in axis.cells.items()
-                }
-                if kept.any():
-                    yield choice, numbers, int(kept.sum())
+        for first in range(0, size, BLOCK_CASES):
+            flat = np.arange(first, min(size, first + BLOCK_CASES))
+            along = dict(zip(self._numeric, np.unravel_index(flat, shape) if shape else (), strict=True))
+            kept = ~excluded(self._rules, dict(zip(self._discrete, choice, strict=True)) | along, len(flat))
+            if kept.any():
+                picked = ((axis, along[k][kept]) for k, axis in self._numeric.items())
+                yield (
+                    {key: cells[at] for axis, at in picked for key, cells in axis.cells.items()},
+                    int(kept.sum()),
+                )
+
+    def choices(self) -> Iterator[Choice]:
+        return itertools.product(*(range(len(axis)) for axis in self._discrete.values()))
+
+    def choice_at(self, point: Mapping[str, Any]) -> Choice:
+        return tuple(_find(axis, point) for axis in self._discrete.values())
+
+    @property
+    def discrete_columns(self) -> list[str]:
+        return [name for axis in self._discrete.values() for name in axis.cells]
 
     def blocks(self) -> Iterator[Block]:
         """Every case, a block at a time."""
         return itertools.starmap(self._block, self._points())
 
+    def samples(self) -> Iterator[Block]:
+        """One case for each point of the discrete axes that has any."""
+        for choice in self.choices():
+            if stretch := next(self._stretches(choice), None):
+                yield self._block(choice, {key: values[:1] for key, values in stretch[0].items()}, 1)
+
     def blocks_at(self, points: Sequence[Mapping[str, Any]]) -> Iterator[Block]:
         """The cases with the given axis columns. Numbers may lie off the grid."""
-        groups: dict[tuple[int, ...], list[Mapping[str, Any]]] = {}
+        groups: dict[Choice, list[Mapping[str, Any]]] = {}
         for point in points:
-            groups.setdefault(tuple(_find(axis, point) for axis in self._discrete.values()), []).append(point)
-        keys = [key for axis in self._numeric.values() for key in axis.cells]
+            groups.setdefault(self.choice_at(point), []).append(point)
         for choice, group in groups.items():
-            numbers = {key: np.array([float(point[key]) for point in group]) for key in keys}
+            numbers = {key: np.array([float(point[key]) for point in group]) for key in self._swept}
             yield self._block(choice, numbers, len(group))
 
-    def case_document(self, choice: tuple[int, ...], numbers: Mapping[str, Any]) -> Document:
-        entries = dict(numbers)
+    def _document(self, choice: Choice) -> Document:
+        entries: dict[str, Any] = dict(self._swept)
         for axis, point in zip(self._discrete.values(), choice, strict=True):
             entries |= axis.entries[point]  # type: ignore[index]
         document = self.base
@@ -143,22 +172,40 @@ class Study:
             document = with_value(document, key, entries[key])
         return document
 
-    def _block(self, choice: tuple[int, ...], numbers: dict[str, np.ndarray], count: int) -> Block:
-        cells, labels = {}, {}
+    def full_settings(self, choice: Choice) -> Document:
+        """As the study gives them, with the defaults and the digests of data files added."""
+        try:
+            document = self._document(choice)
+        except SettingError:
+            return self.base
+        try:
+            return documents.merge(plain(validate(self.schema, document, self.files), []), document)
+        except SettingError:
+            return document
+
+    def _cells(self, choice: Choice) -> Iterator[tuple[Axis, str, Any]]:
         for axis, point in zip(self._discrete.values(), choice, strict=True):
-            chosen = {name: values[point : point + 1].tolist()[0] for name, values in axis.cells.items()}
-            cells |= chosen
-            labels |= chosen if axis.is_variant else {}
-        swept = {key: Swept(key) for key in numbers}
+            yield from (
+                (axis, name, values[point : point + 1].tolist()[0]) for name, values in axis.cells.items()
+            )
+
+    def labels(self, choice: Choice) -> dict[str, Any]:
+        """The axis values that tell cases apart although the settings in their ids may not."""
+        return {
+            name: cell for axis, name, cell in self._cells(choice) if axis.is_variant or name == TIME_LIMIT
+        }
+
+    def _block(self, choice: Choice, numbers: dict[str, np.ndarray], count: int) -> Block:
+        cells = {name: cell for _, name, cell in self._cells(choice)}
         settings: Settings | SettingError
         try:
-            settings = validate(self.schema, self.case_document(choice, swept), self.files)
-            deciding: Any = {name: value for name, value in settings if name != "output"}
+            settings = validate(self.schema, self._document(choice), self.files)
+            deciding: Any = settings.deciding()
         except UnknownKeyError as error:
             raise InputError(self.describe(error)) from None
         except SettingError as error:
-            settings, deciding = error, ["invalid", self.base, cells, swept]
-        identity = {"model": self.schema.revision, "labels": labels, "settings": deciding}
+            settings, deciding = error, ["invalid", self.base, cells, self._swept]
+        identity = {"model": self.schema.revision, "labels": self.labels(choice), "settings": deciding}
         return Block(count, settings, numbers, cells, identity)
 
 

@@ -38,3 +38,8 @@ def _evident_encoding(data: bytes) -> str | None:
     if abs(even_zeros - odd_zeros) > len(start) / 8:
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, ValidationInfo
+from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, ValidationInfo, WithJsonSchema
 
 from sweep.errors import InputError
 from sweep.study.data import Samples
@@ -64,9 +64,11 @@ class Numeric:
     whole: bool = False
 
 
+_IN_JSON_SCHEMA = WithJsonSchema({"format": "value"})
+
 # A float, Expression, Swept or Series, or a tuple of these with one per tank. A Scope turns it into numbers.
-Value = Annotated[Any, PlainValidator(_read_value), Numeric()]
-Count = Annotated[Any, PlainValidator(_read_value), Numeric(whole=True)]
+Value = Annotated[Any, PlainValidator(_read_value), _IN_JSON_SCHEMA, Numeric()]
+Count = Annotated[Any, PlainValidator(_read_value), _IN_JSON_SCHEMA, Numeric(whole=True)]
 
 
 class Series(Section):

@@ -22,23 +22,25 @@ from sweep.conic.batch.symbolic import Supernodes
 from sweep.conic.batch.system import Data, Plan, Point, Step
 from sweep.conic.batch.transfer import Inputs, Outputs, equilibrate, load, unload
 from sweep.conic.jit import entry_point, kernel
-from sweep.conic.program import CONE_SIZE, Floats
+from sweep.conic.program import CONE_SIZE
 
 MAX_ITERATIONS = 100
 MAX_REFINEMENTS = 4
+STEP_FRACTION = 0.99
+STARTING_DEPTH = 0.1
 PATIENCE = 10  # iterations without halving the error, after which a lane gives up
 WORTH_SAVING = 1e-5  # a point with a larger error cannot pass any check
 
 
 @kernel
-def _shift_inside(plan: Plan, v: Buffer, margin: float) -> None:
+def _shift_inside(plan: Plan, v: Buffer) -> None:
     """Add a multiple of the cone's identity, so that every eigenvalue is well above zero."""
     lowest = splat(0.0)
     for row in range(plan.equalities, plan.linear_rows):
         lowest = smaller(lowest, v[row])
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
         lowest = smaller(lowest, cones.depth(cones.read(v, row, 1)))
-    shift = margin - 1.5 * lowest
+    shift = STARTING_DEPTH - 1.5 * lowest
     for row in range(plan.equalities, plan.linear_rows):
         v[row] += shift
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
@@ -46,7 +48,7 @@ def _shift_inside(plan: Plan, v: Buffer, margin: float) -> None:
 
 
 @kernel
-def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor, T: Floats) -> None:
+def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor) -> None:
     """Take the full predictor step from the cone's identity, then move back inside."""
     for j in range(plan.unknowns):
         point.x[j] = 0.0
@@ -55,8 +57,6 @@ def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, 
         is_head = row < plan.linear_rows or (row - plan.linear_rows) % CONE_SIZE == 0
         point.s[row] = point.z[row] = 1.0 if is_head else 0.0
         point.best_z[row] = 0.0
-    if T[0] == 0:
-        return
     newton.residuals(plan, data, point, step)
     newton.assemble(plan, data, point, step, factor.panels)
     factorise(nodes, factor, plan.sign)
@@ -64,9 +64,9 @@ def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, 
     newton.predict(plan, step)
     for row in range(plan.equalities, plan.rows):
         step.dz[row] -= step.lam[row]
-    newton.advance(plan, data, point, step, splat(1.0), splat(1.0))
-    _shift_inside(plan, point.s, T[1])
-    _shift_inside(plan, point.z, T[2])
+    newton.advance(plan, data, point, step, splat(1.0))
+    _shift_inside(plan, point.s)
+    _shift_inside(plan, point.z)
 
 
 @kernel
@@ -88,16 +88,12 @@ def _iterate(
     offset: Lanes,
     floor: Lanes,
     tolerance: float,
-    T: Floats,
 ) -> Lanes:
     """Run until every lane has converged or given up. Returns each lane's number of iterations."""
     degree = max(1, plan.linear_rows - plan.equalities + (plan.rows - plan.linear_rows) // CONE_SIZE)
     iterations, idle = splat(0.0), splat(0.0)
     best, milestone = splat(WORTH_SAVING), splat(1e300)
     active = iterations < 1.0
-    curvature = splat(0.0)
-    for j in range(plan.unknowns):
-        curvature += data.curvature[j]
     for _ in range(MAX_ITERATIONS):
         infeasibility, gap, primal, dual = newton.residuals(plan, data, point, step)
         size = larger(floor, magnitude(primal + offset))
@@ -113,39 +109,26 @@ def _iterate(
         if not any_lane(active):
             break
         iterations += select(active, 1.0, 0.0)
-        T[10] += 1
 
         newton.assemble(plan, data, point, step, factor.panels)
         factorise(nodes, factor, plan.sign)
         solve_in_place(nodes, factor, step.dx)
-        s_step, z_step, along, across = newton.predict(plan, step)
-        if T[3] == 0:
-            s_step = z_step = smaller(s_step, z_step)
-        left = ((1.0 - z_step) * gap + (s_step - z_step) * along + s_step * z_step * across) / gap
-        left = smaller(1.0, larger(0.0, left))
-        second = splat(1.0)
-        if T[4] > 0:
-            second = smaller(1.0, smaller(s_step, z_step) / T[4])
-        newton.aim(plan, step, larger(T[8], left * left * left) * gap / degree, second)
+        length, across = newton.predict(plan, step)
+        left = smaller(1.0, larger(0.0, 1.0 - length + length * length * across / gap))
+        newton.aim(plan, step, left * left * left * gap / degree)
 
-        acceptable = T[5] * larger(infeasibility, larger(tolerance, T[9] * gap / degree))
+        acceptable = 0.1 * larger(progress, tolerance)
         wanted, previous = active, splat(1e300)
         for _ in range(1 + MAX_REFINEMENTS):
             solve_in_place(nodes, factor, step.correction)
-            T[11] += 1
             remaining = newton.correct(plan, data, step, wanted)
             wanted = wanted & (remaining > acceptable) & (remaining < 0.5 * previous)
             previous = remaining
             if not any_lane(wanted):
                 break
 
-        s_step, z_step = newton.longest_steps(plan, step)
-        common = smaller(s_step, z_step)
-        fraction = T[6] + (T[7] - T[6]) * smaller(1.0, common)
-        if T[3] == 0:
-            s_step = z_step = common
-        s_step, z_step = select(curvature > 0.0, common, s_step), select(curvature > 0.0, common, z_step)
-        newton.advance(plan, data, point, step, smaller(1.0, fraction * s_step), smaller(1.0, fraction * z_step))
+        length = smaller(1.0, STEP_FRACTION * newton.longest_step(plan, step))
+        newton.advance(plan, data, point, step, length)
     return iterations
 
 
@@ -161,12 +144,11 @@ def solve_all(
     given: Inputs,
     found: Outputs,
     tolerance: float,
-    T: Floats,
 ) -> None:
     for first in range(0, len(given.offset), WIDTH):
         load(plan, data, given, first, per_case)
         scale = equilibrate(plan, data, step.error)
-        _start(plan, nodes, data, point, step, factor, T)
+        _start(plan, nodes, data, point, step, factor)
         offset, floor = scale * per_case[0], scale * per_case[1]
-        per_case[0] = _iterate(plan, nodes, data, point, step, factor, offset, floor, tolerance, T)
+        per_case[0] = _iterate(plan, nodes, data, point, step, factor, offset, floor, tolerance)
         unload(plan, data, point, scale, found, first, per_case)

@@ -140,7 +140,7 @@ def _overload_binary(operators: list[Any], operand: Any, result: Any, emit: Call
         return apply if operand in (a, b) else None
 
     for function in operators:
-        overload(function, jit_options={"forceinline": True, "_nrt": False})(choose)
+        overload(function, jit_options={"forceinline": True})(choose)
 
 
 def _overload_operators() -> None:
@@ -207,11 +207,13 @@ def _overload_setitem(buffer, index, value):  # type: ignore[no-untyped-def]
     return (lambda buffer, index, value: _store(buffer, index, value)) if is_ours else None
 
 
-@intrinsic
-def scalars(_context: Any, buffer: Any) -> Any:
+def _as_scalars(_context: Any, buffer: Any) -> Any:
     """A buffer of lanes as plain doubles: lane `k` of entry `i` is at `WIDTH * i + k`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.DoubleType().as_pointer())
 
     return types.CPointer(types.float64)(buffer), generate
+
+
+scalars: Any = intrinsic(_as_scalars)

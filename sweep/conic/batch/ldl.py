@@ -26,7 +26,9 @@ def new_factor(structure: Factorisation) -> Factor:
 
 
 @inline
-def _update_one_column(f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, column: int) -> None:
+def _update_one_column(
+    f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, column: int
+) -> None:
     panels, scaled = f.panels, f.scaled_rows
     for row in range(first, last):
         total = panels[at] * scaled[0]
@@ -88,7 +90,9 @@ def _apply_update(nodes: Supernodes, f: Factor, update: int, first_column: int) 
             pivot = panels[panel + k * width + k]
             f.scaled_rows[k] = panels[at + k] * pivot
             f.scaled_rows[MAX_WIDTH + k] = panels[at + width + k] * pivot
-        _update_two_columns(f, rows, row, last, at, width, rows[row] - first_column, rows[row + 1] - first_column)
+        _update_two_columns(
+            f, rows, row, last, at, width, rows[row] - first_column, rows[row + 1] - first_column
+        )
         row += 2
         at += 2 * width
     if row < last_column:
@@ -157,7 +161,10 @@ def solve_in_place(nodes: Supernodes, f: Factor, x: Buffer) -> None:
         top, bottom = nodes.row_start[node], nodes.row_start[node + 1]
         k = width - 1
         while k > 0:
-            right, left = x[first + k] * f.inverse_pivot[first + k], x[first + k - 1] * f.inverse_pivot[first + k - 1]
+            right, left = (
+                x[first + k] * f.inverse_pivot[first + k],
+                x[first + k - 1] * f.inverse_pivot[first + k - 1],
+            )
             for i in range(bottom - top - 1, k, -1):
                 known = x[rows[top + i]]
                 right -= panels[panel + i * width + k] * known

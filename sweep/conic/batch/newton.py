@@ -138,20 +138,18 @@ def assemble(plan: Plan, data: Data, point: Point, step: Step, panels: Buffer) -
 
 
 @kernel
-def predict(plan: Plan, step: Step) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def predict(plan: Plan, step: Step) -> tuple[Lanes, Lanes]:
     """From the predictor in `dx`, put -ds in `dz` and -ds o dz in `target`.
 
-    Returns the longest steps of s and z up to 1, lam'ds and ds'dz.
+    Returns the longest step up to 1, and ds'dz.
     """
-    s_shrink, z_shrink = splat(1.0), splat(1.0)
-    along, across = splat(0.0), splat(0.0)
+    shrink, across = splat(1.0), splat(0.0)
     for row in range(plan.equalities, plan.linear_rows):
         minus_ds = _row_times(plan, step.scaled_matrix, row, step.dx, step.scaled_residual[row])
         step.dz[row] = minus_ds
         step.target[row] = product = minus_ds * (minus_ds - step.lam[row])
         relative = minus_ds * step.w_extra[row]
-        s_shrink, z_shrink = larger(s_shrink, relative), larger(z_shrink, 1.0 - relative)
-        along -= minus_ds * step.lam[row]
+        shrink = larger(shrink, larger(relative, 1.0 - relative))
         across -= product
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
         lam = read(step.lam, row, 1)
@@ -160,24 +158,23 @@ def predict(plan: Plan, step: Step) -> tuple[Lanes, Lanes, Lanes, Lanes]:
         write(step.dz, row, 1, minus_ds)
         write(step.target, row, 1, products)
         low, high = cones.relative_eigenvalues(lam, step.w_extra[row + 2], minus_ds)
-        s_shrink, z_shrink = larger(s_shrink, high), larger(z_shrink, 1.0 - low)
-        along -= dot(minus_ds, lam)
+        shrink = larger(shrink, larger(high, 1.0 - low))
         across -= products[0]
-    return 1.0 / s_shrink, 1.0 / z_shrink, along, across
+    return 1.0 / shrink, across
 
 
 @kernel
-def aim(plan: Plan, step: Step, centre: Lanes, second_order: Lanes) -> None:
+def aim(plan: Plan, step: Step, centre: Lanes) -> None:
     """Set the corrector's target, start its step at dx = 0, and put its right-hand side in `correction`."""
     for j in range(plan.unknowns):
         step.correction[j], step.dx[j] = step.residual[j], 0.0
     for row in range(plan.equalities, plan.linear_rows):
-        target = (centre + second_order * step.target[row]) * step.w_extra[row] - step.lam[row]
+        target = (centre + step.target[row]) * step.w_extra[row] - step.lam[row]
         step.target[row], step.dz[row] = target, target + step.scaled_residual[row]
         _subtract_row(plan, step.scaled_matrix, row, step.dz[row], step.correction)
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
         lam = read(step.lam, row, 1)
-        wanted = cones.add_multiple((centre, splat(0.0), splat(0.0)), second_order, read(step.target, row, 1))
+        wanted = centre + step.target[row], step.target[row + 1], step.target[row + 2]
         targets = cones.subtract(cones.jordan_divide(lam, step.w_extra[row + 2], wanted), lam)
         dz = cones.add(targets, read(step.scaled_residual, row, 1))
         write(step.target, row, 1, targets)
@@ -211,7 +208,7 @@ def correct(plan: Plan, data: Data, step: Step, wanted: Mask) -> Lanes:
 
 
 @kernel
-def longest_steps(plan: Plan, step: Step) -> tuple[Lanes, Lanes]:
+def longest_step(plan: Plan, step: Step) -> Lanes:
     """How far s and z can go along the step before they leave the cone."""
     s_low, z_low = splat(-1e-3), splat(-1e-3)
     for row in range(plan.equalities, plan.linear_rows):
@@ -222,18 +219,18 @@ def longest_steps(plan: Plan, step: Step) -> tuple[Lanes, Lanes]:
         ds = cones.subtract(read(step.target, row, 1), dz)
         s_low = smaller(s_low, cones.relative_eigenvalues(lam, step.w_extra[row + 2], ds)[0])
         z_low = smaller(z_low, cones.relative_eigenvalues(lam, step.w_extra[row + 2], dz)[0])
-    return -1.0 / s_low, -1.0 / z_low
+    return -1.0 / smaller(s_low, z_low)
 
 
 @kernel
-def advance(plan: Plan, data: Data, point: Point, step: Step, primal: Lanes, dual: Lanes) -> None:
+def advance(plan: Plan, data: Data, point: Point, step: Step, length: Lanes) -> None:
     for j in range(plan.unknowns):
-        point.x[j] += (primal if plan.sign[j] > 0 else dual) * step.dx[j]
+        point.x[j] += length * step.dx[j]
     for row in range(plan.equalities, plan.linear_rows):
-        point.s[row] -= primal * _row_times(plan, data.matrix, row, step.dx, step.row_residual[row])
-        point.z[row] += dual * step.w[row] * step.dz[row]
+        point.s[row] -= length * _row_times(plan, data.matrix, row, step.dx, step.row_residual[row])
+        point.z[row] += length * step.w[row] * step.dz[row]
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
         minus_ds = _cone_times(plan, data.matrix, row, step.dx, read(step.row_residual, row, 1))
         dz = cones.unscale(read(step.w, row, 1), read(step.w_extra, row, 1), read(step.dz, row, 1))
-        write(point.s, row, 1, cones.add_multiple(read(point.s, row, 1), -primal, minus_ds))
-        write(point.z, row, 1, cones.add_multiple(read(point.z, row, 1), dual, dz))
+        write(point.s, row, 1, cones.add_multiple(read(point.s, row, 1), -length, minus_ds))
+        write(point.z, row, 1, cones.add_multiple(read(point.z, row, 1), length, dz))

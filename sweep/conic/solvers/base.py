@@ -27,6 +27,7 @@ class Request:
     time_limit: float = np.inf  # seconds for each program
     options: Mapping[str, Any] = field(default_factory=dict)  # in the solver's own terms
     mip_gap: float = 0.0
+    threads: int = 1
 
 
 @dataclass

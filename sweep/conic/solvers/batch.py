@@ -2,8 +2,6 @@
 
 from functools import lru_cache
 
-import numpy as np
-
 from sweep.conic.batch.ipm import solve_all
 from sweep.conic.batch.lanes import CACHE_LINE, Buffer
 from sweep.conic.batch.ldl import new_factor
@@ -13,7 +11,6 @@ from sweep.conic.program import Pattern, Programs
 from sweep.conic.solvers.base import Claim, Reply, Request
 
 MAX_FACTOR_BYTES = 8e9
-T = np.array([1, 1, 1, 0, 0, 0.1, 0.99, 0.99, 0, 0, 0, 0.0])
 
 _analyse = lru_cache(maxsize=4)(make_plan)
 
@@ -34,7 +31,7 @@ def solve(programs: Programs, request: Request) -> Reply:
     p = programs
     given = Inputs(p.values, p.rhs, p.cost, p.curvature, p.offset, p.objective_floor)
     found = Outputs(reply.x, reply.y, reply.iterations)
-    solve_all(*_workspace(p.pattern), given, found, request.tolerance, T)
+    solve_all(*_workspace(p.pattern), given, found, request.tolerance)  # type: ignore[call-arg]
     reply.claim[:] = Claim.POINT
     reply.remark[:] = "stalled"
     return reply

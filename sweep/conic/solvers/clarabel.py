@@ -21,7 +21,7 @@ def solve(programs: Programs, request: Request) -> Reply:
     cones = [clarabel.ZeroConeT(pattern.equalities), clarabel.NonnegativeConeT(pattern.inequalities)]
     cones += [clarabel.SecondOrderConeT(CONE_SIZE)] * pattern.cones
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.time_limit = False, 1, request.time_limit
+    settings.verbose, settings.max_threads, settings.time_limit = False, request.threads, request.time_limit
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = request.tolerance
     settings.tol_infeas_abs = settings.tol_infeas_rel = request.tolerance
     for name, value in request.options.items():
@@ -33,7 +33,9 @@ def solve(programs: Programs, request: Request) -> Reply:
     hessian = sparse.csc_matrix((np.ones(len(curved)), (curved, curved)), (pattern.variables,) * 2)
     for case in range(len(programs)):
         matrix.data, hessian.data = programs.values[case, by_column], programs.curvature[case, curved]
-        solver = clarabel.DefaultSolver(hessian, programs.cost[case], matrix, programs.rhs[case], cones, settings)
+        solver = clarabel.DefaultSolver(
+            hessian, programs.cost[case], matrix, programs.rhs[case], cones, settings
+        )
         solution = solver.solve()
         reply.remark[case] = str(solution.status)
         reply.claim[case] = CLAIMS.get(reply.remark[case], Claim.POINT)

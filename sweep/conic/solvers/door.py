@@ -20,6 +20,7 @@ class Dialect:
     tolerances: tuple[str, ...] = ()
     time_limit: str | None = None
     mip_gap: str | None = None
+    threads: str | None = None
     fixed: dict[str, Any] = field(default_factory=dict)
     group: str | None = None  # the one CVXPY option that holds all the others
     shortfall: Callable[[Any], float] | None = None  # best objective minus the proven bound
@@ -36,7 +37,8 @@ DIALECTS = {
         tuple(f"MSK_DPAR_INTPNT_CO_TOL_{part}" for part in ("PFEAS", "DFEAS", "REL_GAP")),
         "MSK_DPAR_OPTIMIZER_MAX_TIME",
         "MSK_DPAR_MIO_TOL_REL_GAP",
-        {"MSK_IPAR_NUM_THREADS": 1},
+        "MSK_IPAR_NUM_THREADS",
+        {"MSK_IPAR_CACHE_LICENSE": 0},  # hands the token back after each solve
         "mosek_params",
         _mosek_shortfall,
     ),
@@ -51,7 +53,8 @@ DIALECTS = {
         ("BarQCPConvTol", "BarConvTol"),
         "TimeLimit",
         "MIPGap",
-        {"Threads": 1, "QCPDual": 1},
+        "Threads",
+        {"QCPDual": 1},
         shortfall=lambda raw: raw["model"].ObjVal - raw["model"].ObjBound,
     ),
     "scs": Dialect(("eps_abs", "eps_rel"), "time_limit_secs"),
@@ -91,7 +94,9 @@ def _multipliers(constraints: list[cp.Constraint]) -> Floats | None:
         if any(dual is None for dual in duals):
             return None
         is_cone = isinstance(constraint, cp.SOC)
-        parts.append(np.vstack([np.ravel(duals[0]), np.reshape(duals[1], (2, -1))]).T if is_cone else duals[0])
+        parts.append(
+            np.vstack([np.ravel(duals[0]), np.reshape(duals[1], (2, -1))]).T if is_cone else duals[0]
+        )
     return np.concatenate([np.ravel(part) for part in parts])
 
 
@@ -101,6 +106,8 @@ def _options(dialect: Dialect, request: Request, is_mixed_integer: bool) -> dict
         options[dialect.time_limit] = request.time_limit
     if dialect.mip_gap and is_mixed_integer:
         options[dialect.mip_gap] = request.mip_gap
+    if dialect.threads:
+        options[dialect.threads] = request.threads
     options |= request.options
     return {dialect.group: options} if dialect.group else options
 
@@ -122,7 +129,10 @@ def solve(name: str, programs: Programs, request: Request) -> Reply:
             try:
                 problem.unpack_results(raw, chain, inverse)
             except cp.SolverError:
-                reply.claim[case], reply.remark[case] = Claim.TIMEOUT if ran_out else Claim.NOTHING, "no solution"
+                reply.claim[case], reply.remark[case] = (
+                    Claim.TIMEOUT if ran_out else Claim.NOTHING,
+                    "no solution",
+                )
                 reply.x[case] = np.nan
                 continue
         reply.remark[case], reply.iterations[case] = problem.status, problem.solver_stats.num_iters or 0

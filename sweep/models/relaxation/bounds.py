@@ -32,6 +32,13 @@ def influent_range(plant: Plant, species: Species) -> tuple[np.ndarray, np.ndarr
     return low, np.where(is_free, plant.values.get(f"{species.key}.influent_max", np.inf), given)
 
 
+def greatest_load(plant: Plant, species: Species) -> np.ndarray:
+    fixed, most = (
+        plant.values.get(f"{species.key}.{name}", as_field(np.inf)) for name in ("load", "load_max")
+    )
+    return np.minimum(fixed, most)
+
+
 def _from_influents(plant: Plant) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """A steady gradostat's bounds. The upper one is infinite where the influents give none."""
     if (growth := gradostat_growth(plant.structure)) is None:
@@ -39,7 +46,9 @@ def _from_influents(plant: Plant) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     ranges = {species.name: influent_range(plant, species) for species in plant.structure.species}
     s_high = ranges[growth.substrate][1]
     consumes = (plant[f"{growth.key}.stoichiometry.{growth.substrate}"] < 0).all(axis=3, keepdims=True)
-    bounds = {growth.substrate: (as_field(0.0), np.where(consumes, s_high.max(axis=3, keepdims=True), np.inf))}
+    bounds = {
+        growth.substrate: (as_field(0.0), np.where(consumes, s_high.max(axis=3, keepdims=True), np.inf))
+    }
     if growth.biomass in ranges:
         x_low, x_high = ranges[growth.biomass]
         yields = biomass_yield(plant, growth)
@@ -52,7 +61,9 @@ def _from_influents(plant: Plant) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def read_bounds(plant: Plant, faults: Faults) -> Values:
     structure = plant.structure
-    needed = dict.fromkeys((species.name for species in structure.species if structure.candidates), "a pipe design")
+    needed = dict.fromkeys(
+        (species.name for species in structure.species if structure.candidates), "a pipe design"
+    )
     for reaction in structure.reactions:
         if LAWS[reaction.growth.law].is_outer:
             needed |= dict.fromkeys(reaction.growth.inputs, reaction.growth.law)
@@ -90,7 +101,6 @@ def check_free_influents_of_design(plant: Plant, faults: Faults) -> None:
     """Without a cap, mass could enter a tank to which the design gives no water."""
     for species in plant.structure.species:
         if species.free and plant.structure.candidates:
-            caps = [plant.values.get(f"{species.key}.{cap}", as_field(np.inf)) for cap in ("load", "load_max")]
-            capped = (influent_range(plant, species)[1] < np.inf) | (np.minimum(*caps) < np.inf)
+            capped = (influent_range(plant, species)[1] < np.inf) | (greatest_load(plant, species) < np.inf)
             problem = "missing. A free influent in a pipe design needs influent_max, load or load_max."
             faults.require(capped, f"{species.key}.influent_max", lambda _, problem=problem: problem)  # type: ignore[misc]

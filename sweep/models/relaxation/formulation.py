@@ -1,6 +1,6 @@
 """The one formulation: a plant's relaxation as a batch of conic programs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,17 +13,8 @@ from sweep.models.relaxation.limits import at_least, at_most
 from sweep.models.relaxation.network import exchange
 from sweep.models.relaxation.piping import Candidates, Piping, Transfer
 from sweep.models.relaxation.plant import PERIOD, STAGE, TANK, Plant, Reaction, Species
+from sweep.models.relaxation.solution import Solution
 from sweep.models.relaxation.units import NOTHING, water_unit
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Arrays with axes (case, period, stage, tank), in the study's units."""
-
-    concentrations: dict[str, Floats]
-    ends: dict[str, Floats]  # at the start and at the end of each period: one more than there are periods
-    influents: dict[str, Floats]
-    rates: dict[str, Floats]
 
 
 class Formulation:
@@ -37,11 +28,13 @@ class Formulation:
         self.ends: dict[str, Affine] = {}
         self.influents: dict[str, Affine] = {}
         self.rates: dict[str, Level] = {}
-        self.balances: dict[str, tuple[Rows, Floats]] = {}  # the rows, and what mass flows are multiplied by
-        self.load_rows: list[Rows] = []
+        self.dynamics: list[Rows] = []  # the balances and the initial state
+        self.limits: list[Rows] = []  # the study's limits on concentrations and rates
 
         for name in self.structure.fixed:
-            self.levels[name] = Level(plant[f"species.{name}.fixed"], Affine.constant(1.0, self.structure.grid))
+            self.levels[name] = Level(
+                plant[f"species.{name}.fixed"], Affine.constant(1.0, self.structure.grid)
+            )
         for species in self.structure.species:
             self._add_concentrations(species)
         for reaction in self.structure.reactions:
@@ -73,6 +66,16 @@ class Formulation:
             {name: rate.value.evaluate(x) for name, rate in self.rates.items()},
         )
 
+    def point(self, solution: Solution) -> Floats:
+        """A point with the solution's stage concentrations and rates, which is all that the objective reads."""
+        x = np.zeros_like(self.programs.cost)
+        for species in self.structure.species:
+            level = self.levels[species.name]
+            x[:, level.share.columns] = solution.concentrations[species.name] / level.unit
+        for name, rate in self.rates.items():
+            x[:, rate.share.columns] = ratio(solution.rates[name], rate.unit)
+        return x
+
     def _add_concentrations(self, species: Species) -> None:
         """A stage that coincides with an end of its period shares that end's variable."""
         builder, tableau, unit = self.builder, self.structure.tableau, self.plant[f"{species.key}.unit"]
@@ -84,7 +87,8 @@ class Formulation:
             ends = builder.columns((periods, 1, tanks))[np.arange(periods + 1) % periods]
         else:
             ends = builder.columns((periods + 1, 1, tanks))
-            builder.zero(Affine(((1.0, ends[:1]),)) - self.plant[f"{species.key}.initial"] / unit)
+            start = Affine(((1.0, ends[:1]),)) - self.plant[f"{species.key}.initial"] / unit
+            self.dynamics.append(builder.zero(start))
         stages = [
             ends[:-1] if at_start else ends[1:] if at_end else builder.columns((periods, 1, tanks))
             for at_start, at_end in zip(tableau.at_start, tableau.at_end, strict=True)
@@ -100,7 +104,7 @@ class Formulation:
             site.underestimate(builder, rate, self.levels)
         for name, limit in (("rate_min", at_least), ("rate_max", at_most)):
             if (key := f"{reaction.key}.{name}") in plant:
-                limit(builder, rate.value, plant[key], rate.unit)
+                self.limits.append(limit(builder, rate.value, plant[key], rate.unit))
         if f"{reaction.key}.washout_margin" in plant:
             self._repel_washout(site)
 
@@ -134,7 +138,6 @@ class Formulation:
             scale = ratio(1.0, np.maximum(plant[key], unit), 1.0)
             builder.add(rows, scale * mass)
             builder.add(rows, Affine.constant(-scale * plant[key], rows.numbers.shape))
-            self.load_rows.append(rows)
         return [Transfer(np.arange(self.structure.tanks), mass)]
 
     def _add_balance(self, species: Species) -> None:
@@ -152,7 +155,7 @@ class Formulation:
             scale = ratio(1.0, np.where(leaving > 0, leaving, water_unit(plant)) * level.unit, 1.0)
             for tanks, gain in gains:
                 builder.add(rows.take(tanks, TANK), select(scale, tanks, TANK) * gain)
-            self.balances[species.name] = (rows, scale)
+            self.dynamics.append(rows)
             return
 
         state_weights, slope_weights = structure.tableau.equations
@@ -170,7 +173,7 @@ class Formulation:
         for tanks, gain in gains:
             weighted = weights * select(scale, tanks, TANK) * gain.take(stage, STAGE)
             builder.add(rows_of_stage.take(tanks, TANK), weighted)
-        self.balances[species.name] = (rows, scale)
+        self.dynamics.append(rows)
 
     def _add_bounds(self, species: Species) -> None:
         plant, builder, key = self.plant, self.builder, species.key
@@ -185,13 +188,14 @@ class Formulation:
         )
         for prefix, value, where in places:
             if f"{key}.max" in plant:
-                at_most(builder, value, plant[f"{key}.{prefix}max"], level.unit, where)
+                self.limits.append(at_most(builder, value, plant[f"{key}.{prefix}max"], level.unit, where))
             # A law's cone and T >= 0 already keep its inputs nonnegative at the stages.
             if f"{key}.min" in plant or prefix or not in_a_cone:
-                at_least(builder, value, plant.values.get(f"{key}.{prefix}min", NOTHING), level.unit, where)
+                least = plant.values.get(f"{key}.{prefix}min", NOTHING)
+                self.limits.append(at_least(builder, value, least, level.unit, where))
         if f"{key}.release_max" in plant:
-            outflow = plant["outflow"]
-            at_most(builder, outflow * level.value, plant[f"{key}.release_max"], outflow * level.unit)
+            outflow, most = plant["outflow"], plant[f"{key}.release_max"]
+            self.limits.append(at_most(builder, outflow * level.value, most, outflow * level.unit))
 
     def _distinct_points(self) -> tuple[Flags, Flags]:
         """Which stages and period ends to bound, so that no point in time is bounded twice."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sweep.conic.affine import Affine
-from sweep.conic.builder import Builder, Kind
+from sweep.conic.builder import Builder, Kind, Rows
 from sweep.conic.program import Flags
 from sweep.models.relaxation.kinetics import ratio
 
@@ -15,7 +15,7 @@ def at_most(
     unit: np.ndarray,
     where: Flags | None = None,
     summed: bool = False,
-) -> None:
+) -> Rows:
     """`summed` limits the sum over the last axis. A limit that cannot bind leaves the row 1 >= 0."""
     shape = (*quantity.shape[:-1], 1) if summed else quantity.shape
     size = np.maximum(limit, unit)
@@ -23,11 +23,11 @@ def at_most(
     inverse = np.where(binds, ratio(1.0, size), 0.0)
     rows = builder.rows(Kind.NONNEGATIVE, shape, where)
     builder.add(rows, -inverse * quantity)
-    builder.add(rows, Affine.constant(np.where(binds, limit, 0.0) * inverse + ~binds, shape))
+    return builder.add(rows, Affine.constant(np.where(binds, limit, 0.0) * inverse + ~binds, shape))
 
 
 def at_least(
     builder: Builder, quantity: Affine, limit: np.ndarray, unit: np.ndarray, where: Flags | None = None
-) -> None:
+) -> Rows:
     size = np.maximum(limit, unit)
-    builder.nonnegative(ratio(1.0, size) * (quantity - limit) + (size == 0), where)
+    return builder.nonnegative(ratio(1.0, size) * (quantity - limit) + (size == 0), where)

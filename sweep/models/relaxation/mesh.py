@@ -62,8 +62,10 @@ def shape_rows(settings: RelaxationSettings, scope: Scope, count: int) -> np.nda
     scope.faults.require(
         fits,
         "time.step" if time else "network.tanks",
-        lambda at: f"{at(periods):,.12g} periods of {at(n):,.0f} tanks pass the limit of {MAX_POINTS:,} "
-        "points in one case. Use a longer step, a shorter horizon or a smaller network.",
+        lambda at: (
+            f"{at(periods):,.12g} periods of {at(n):,.0f} tanks pass the limit of {MAX_POINTS:,} "
+            "points in one case. Use a longer step, a shorter horizon or a smaller network."
+        ),
     )
     columns = [n, periods, window, scope.whole(network.seed, "network.seed", 0, 2**32)]
     for key, pipe in listed_pipes(settings):
@@ -79,7 +81,9 @@ def _whole_periods(length: np.ndarray, step: np.ndarray) -> np.ndarray:
     # The first rounding keeps a tie such as 2.5 a tie in every unit of time.
     with np.errstate(over="ignore"):
         periods = length / step
-    return np.maximum(1, np.where(periods < MAX_POINTS, np.minimum(periods, MAX_POINTS).round(9), periods).round())
+    return np.maximum(
+        1, np.where(periods < MAX_POINTS, np.minimum(periods, MAX_POINTS).round(9), periods).round()
+    )
 
 
 def _tank_number(scope: Scope, value: object, key: str, n: np.ndarray) -> np.ndarray:
@@ -102,7 +106,9 @@ class Scopes:
     start: Scope  # n, H, i, and t = 0
 
 
-def make_scopes(settings: RelaxationSettings, shape: Shape, scope: Scope) -> tuple[Scopes, dict[str, np.ndarray]]:
+def make_scopes(
+    settings: RelaxationSettings, shape: Shape, scope: Scope
+) -> tuple[Scopes, dict[str, np.ndarray]]:
     """Also returns the mesh: the step, each stage's time, and its weight in the objective."""
     case = scope.with_names(n=float(shape.tanks))
     tanks = np.arange(1.0, shape.tanks + 1)
@@ -114,8 +120,12 @@ def make_scopes(settings: RelaxationSettings, shape: Shape, scope: Scope) -> tup
     period = np.arange(shape.periods)[:, None, None]
     t = (period + tableau.c[:, None]) * step
     with np.errstate(over="ignore"):
-        weight = step * tableau.b[:, None] * case.positive(settings.objective.discount, "objective.discount") ** t
-    case.faults.require(weight < np.inf, "objective.discount", lambda _: "discount^t overflows. Keep it near 1.")
+        weight = (
+            step * tableau.b[:, None] * case.positive(settings.objective.discount, "objective.discount") ** t
+        )
+    case.faults.require(
+        weight < np.inf, "objective.discount", lambda _: "discount^t overflows. Keep it near 1."
+    )
     tank = case.with_names(i=tanks)
     at_times = (tank.with_names(t=times) for times in (t, (period + 1) * step, 0.0))
     mesh = {"step": step, "t": t, "weight": np.where(weight < np.inf, weight, 1.0)}

@@ -19,9 +19,14 @@ WATER_ROUNDING = 1e-9  # of the flow through a tank
 Values = dict[str, np.ndarray]
 
 
+def add_at(array: np.ndarray, index: Any, values: np.ndarray) -> None:
+    """array[index] += values, where an index may repeat."""
+    np.add.at(array, index, values)
+
+
 def sum_by_tank(by_pipe: np.ndarray, tank_of_pipe: np.ndarray, tanks: int) -> np.ndarray:
     total = np.zeros((*by_pipe.shape[:3], tanks))
-    np.add.at(total, (..., tank_of_pipe), by_pipe)
+    add_at(total, (..., tank_of_pipe), by_pipe)
     return total
 
 
@@ -43,8 +48,8 @@ def transport_matrix(plant: Plant) -> np.ndarray:
     source, target = ends_of(plant.structure.pipes)
     leaving, tanks = exchange(plant), np.arange(plant.structure.tanks)
     matrix = np.zeros((*leaving.shape, len(tanks)))
-    np.add.at(matrix, (..., target, source), plant["flow"] + plant["diffusion"])
-    np.add.at(matrix, (..., source, target), plant["diffusion"])
+    add_at(matrix, (..., target, source), plant["flow"] + plant["diffusion"])
+    add_at(matrix, (..., source, target), plant["diffusion"])
     matrix[..., tanks, tanks] = -leaving
     return matrix
 
@@ -58,11 +63,14 @@ def read_network(
     pipes, listed_candidates = listed[: len(network.pipes)], listed[len(network.pipes) :]
     if network.topology:
         if pipes:
-            raise SettingError("network.topology", "network.pipes is given too. Remove one, or set pipes = [].")
+            raise SettingError(
+                "network.topology", "network.pipes is given too. Remove one, or set pipes = []."
+            )
         pipes = pipes_of(network.topology, shape.tanks, shape.seed)
     entries = [(f"network.pipes.{k}", pipe) for k, pipe in enumerate(network.pipes, 1)]
     values = {
-        name: _by_pipe(scopes.time, pipes, entries, network, "network", name) for name in ("flow", "diffusion")
+        name: _by_pipe(scopes.time, pipes, entries, network, "network", name)
+        for name in ("flow", "diffusion")
     }
     values["volume"] = scopes.tank.positive(network.volume, "network.volume")
     candidates: tuple[Pipe, ...] = ()
@@ -77,7 +85,12 @@ def read_network(
 
 
 def _by_pipe(
-    scope: Scope, pipes: Sequence[Pipe], entries: Sequence[tuple[str, Any]], defaults: Any, table: str, name: str
+    scope: Scope,
+    pipes: Sequence[Pipe],
+    entries: Sequence[tuple[str, Any]],
+    defaults: Any,
+    table: str,
+    name: str,
 ) -> np.ndarray:
     """A pipe's own value, or else the table's. In both, `i` is the tank that the pipe leaves."""
     if not pipes:
@@ -145,15 +158,19 @@ def _balance_water(
         scope.faults.require(
             agrees,
             "network.outflow",
-            lambda at: f"the water balance fails{scope.where(agrees, at)}: inflow and pipes leave {at(rest):g}, "
-            f"not {at(given['outflow']):g}. Give only one of inflow and outflow.",
+            lambda at: (
+                f"the water balance fails{scope.where(agrees, at)}: inflow and pipes leave {at(rest):g}, "
+                f"not {at(given['outflow']):g}. Give only one of inflow and outflow."
+            ),
         )
     elif not (may_lack_inflow and other == "inflow"):
         scope.faults.require(
             rest >= 0,
             f"network.{known}",
-            lambda at: f"the water balance fails{scope.where(rest, at)}: the {other} would be {at(rest):g}. "
-            f"Raise the {known} there, or change the pipes' flows.",
+            lambda at: (
+                f"the water balance fails{scope.where(rest, at)}: the {other} would be {at(rest):g}. "
+                f"Raise the {known} there, or change the pipes' flows."
+            ),
         )
     return {known: given[known], other: rest}
 
@@ -186,19 +203,28 @@ def _require_way_out(
     source, target = ends_of([*pipes, *candidates])
 
     def is_open(name: str) -> np.ndarray:
-        parts = [values[name][..., : len(pipes)], values.get(f"design.{name}", values[name])[..., : len(candidates)]]
+        parts = [
+            values[name][..., : len(pipes)],
+            values.get(f"design.{name}", values[name])[..., : len(candidates)],
+        ]
         count = max(map(len, parts))
         return np.concatenate([np.broadcast_to(p[:, 0, 0] > 0, (count, p.shape[-1])) for p in parts], axis=1)
 
     def drained(outflow: np.ndarray, flows: np.ndarray, diffuses: np.ndarray) -> np.ndarray:
         forward = flows | diffuses
-        return reaching(outflow, np.append(source[forward], target[diffuses]), np.append(target[forward], source[diffuses]))
+        return reaching(
+            outflow,
+            np.append(source[forward], target[diffuses]),
+            np.append(target[forward], source[diffuses]),
+        )
 
     outflow = np.broadcast_to(values["outflow"][:, 0, 0] > 0, (len(values["outflow"]), tanks))
     drains = by_distinct_flags(drained, outflow, is_open("flow"), is_open("diffusion"))[:, None, None]
     scope.faults.require(
         drains,
         key,
-        lambda at: f"water has no way out of tank {at(scope.names['i']):g}, so there is no single steady state. "
-        "Give it an outflow or a pipe towards one, or add a [time] table.",
+        lambda at: (
+            f"water has no way out of tank {at(scope.names['i']):g}, so there is no single steady state. "
+            "Give it an outflow or a pipe towards one, or add a [time] table."
+        ),
     )

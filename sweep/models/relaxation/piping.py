@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.conic.affine import Affine, select
 from sweep.conic.builder import Builder, Kind
-from sweep.models.relaxation.bounds import influent_range
+from sweep.models.relaxation.bounds import greatest_load, influent_range
 from sweep.models.relaxation.kinetics import Level, ratio
 from sweep.models.relaxation.limits import at_least, at_most
 from sweep.models.relaxation.network import exchange
@@ -34,7 +34,7 @@ def _spread(part: Affine, tanks: tuple[int, ...], count: int) -> Affine:
     if len(tanks) == count:
         return part
     is_member = np.isin(np.arange(count), tanks)
-    return is_member * part.take(np.maximum(np.cumsum(is_member) - 1, 0), TANK)
+    return part.take(np.maximum(np.cumsum(is_member) - 1, 0), TANK) * is_member
 
 
 class Piping:
@@ -53,7 +53,9 @@ class Piping:
         gains = [Transfer(self.everywhere, -exchange(plant) * level.value)]
         if plant.structure.pipes:
             source, target = ends_of(plant.structure.pipes)
-            gains.append(Transfer(target, (plant["flow"] + plant["diffusion"]) * level.value.take(source, TANK)))
+            gains.append(
+                Transfer(target, (plant["flow"] + plant["diffusion"]) * level.value.take(source, TANK))
+            )
             gains.append(Transfer(source, plant["diffusion"] * level.value.take(target, TANK)))
         return gains
 
@@ -81,7 +83,9 @@ class Candidates(Piping):
         self.source, self.target = ends_of(candidates)
         self.choice = builder.binary((self.grid[0] if plant.structure.switching else 1, 1, len(candidates)))
         self.shape = (*self.grid[:2], len(candidates))
-        self.built = Affine(tuple((c, np.broadcast_to(columns, self.shape)) for c, columns in self.choice.terms))
+        self.built = Affine(
+            tuple((c, np.broadcast_to(columns, self.shape)) for c, columns in self.choice.terms)
+        )
 
         number = {pipe: k for k, pipe in enumerate(candidates)}
         forward = np.flatnonzero(self.source < self.target)
@@ -103,14 +107,21 @@ class Candidates(Piping):
 
     def exchange(self) -> list[Transfer]:
         flow, diffusion = self.plant["design.flow"], self.plant["design.diffusion"]
-        added = [Transfer(self.source, (flow + diffusion) * self.built), Transfer(self.target, diffusion * self.built)]
+        added = [
+            Transfer(self.source, (flow + diffusion) * self.built),
+            Transfer(self.target, diffusion * self.built),
+        ]
         return super().exchange() + added
 
     def transport(self, species: Species, level: Level) -> list[Transfer]:
         flow, diffusion = self.plant["design.flow"], self.plant["design.diffusion"]
         upstream, downstream = (self._if_built(species, level, tanks) for tanks in (self.source, self.target))
         carried = (flow + diffusion) * upstream - diffusion * downstream
-        return [*super().transport(species, level), Transfer(self.target, carried), Transfer(self.source, -carried)]
+        return [
+            *super().transport(species, level),
+            Transfer(self.target, carried),
+            Transfer(self.source, -carried),
+        ]
 
     def _if_built(self, species: Species, level: Level, tanks: np.ndarray) -> Affine:
         """The binary times the concentration at one end of each candidate, by McCormick's inequalities."""
@@ -139,8 +150,7 @@ class Candidates(Piping):
             capped = room < np.inf
             builder.nonnegative(np.where(capped, room, 0) / unit * inflow - capped * extra + ~capped)
             if not capped.all():
-                loads = (plant.values.get(f"{species.key}.{cap}", np.inf) for cap in ("load", "load_max"))
-                load = np.where(capped, 0, np.minimum(*loads))
+                load = np.where(capped, 0, greatest_load(plant, species))
                 is_fed = builder.binary(extra.shape)
                 builder.nonnegative(load / unit * is_fed - ~capped * extra)
                 builder.nonnegative(inflow * ratio(1.0, LEAST_FEED * water_unit(plant)) - ~capped * is_fed)

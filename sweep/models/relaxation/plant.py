@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sweep.conic.affine import select
-from sweep.conic.choice import Choice
+from sweep.conic.choice import AUTO, Choice
+from sweep.conic.solvers import mosek_is_licensed
+from sweep.models.base import Circumstances
 from sweep.models.relaxation.schemes import SCHEMES, Tableau
 from sweep.models.relaxation.topologies import Pipe
 from sweep.study.settings import OutputSettings, SolverSettings
@@ -18,6 +20,9 @@ LANES = 8
 TASK_VARIABLES = 300_000
 TASK_CASES = 2048
 LARGEST_SHARED_CASE = 2_000_000  # variables; eight larger cases at once would take too much memory
+SMALLEST_THREADED_CASE = 20_000
+MOST_THREADS = 8
+COSTLIEST_SAMPLE = 3e5
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,7 @@ class Plant:
     values: dict[str, np.ndarray]
     solver: SolverSettings
     output: OutputSettings
+    circumstances: Circumstances = field(default_factory=Circumstances)
 
     def __len__(self) -> int:
         return self.count
@@ -127,7 +133,9 @@ class Plant:
 
     @property
     def choice(self) -> Choice:
-        return Choice(**dict(self.solver) | {"name": self.solver.name.lower()})
+        return Choice.of(
+            **dict(self.solver), peers=self.circumstances.peers, threads=self.circumstances.threads
+        )
 
     @property
     def key(self) -> Hashable:
@@ -136,16 +144,62 @@ class Plant:
     @property
     def ideal_count(self) -> int:
         structure = self.structure
-        if structure.candidates or structure.size > LARGEST_SHARED_CASE:
+        if structure.candidates or structure.size > LARGEST_SHARED_CASE or self.output.replay:
             return 1
-        size = structure.size * (structure.window or 1)
-        return min(TASK_CASES, max(1, TASK_VARIABLES // size // LANES) * LANES)
+        return min(TASK_CASES, max(1, TASK_VARIABLES // (structure.size * self._solves) // LANES) * LANES)
+
+    @property
+    def granule(self) -> int:
+        return min(self.ideal_count, LANES) if self.choice.name in (AUTO, "batch") else 1
+
+    @property
+    def _solves(self) -> int:
+        return self.structure.periods if self.structure.window else 1
+
+    @property
+    def cost(self) -> float:
+        structure = self.structure
+        return (
+            structure.size * self._solves * (1 + structure.tanks / 4) * (1 + 100 * len(structure.candidates))
+        )
+
+    @property
+    def can_be_timed(self) -> bool:
+        return not self.structure.candidates and self.cost <= COSTLIEST_SAMPLE
+
+    @property
+    def time_limit(self) -> float:
+        return self.solver.time_limit
+
+    @property
+    def licence(self) -> str | None:
+        name = self.choice.name
+        uses_mosek = name == "mosek" or (name == AUTO and self.structure.candidates and mosek_is_licensed())
+        return "mosek" if uses_mosek else None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(value.nbytes for value in self.values.values())
+
+    @property
+    def most_threads(self) -> int:
+        is_threaded = self.choice.name in (AUTO, "clarabel", "mosek", "gurobi") and len(self) == 1
+        is_large = self.structure.size > SMALLEST_THREADED_CASE or self.licence
+        return MOST_THREADS if is_threaded and is_large else 1
+
+    def memory(self, count: int) -> float:
+        """The factor's fill grows with the states that link one period to the next."""
+        structure = self.structure
+        linking = min(structure.tanks * len(structure.species), structure.periods * structure.grid[1])
+        return structure.size * (5000 + 100 * linking + 600 * count)
 
     def with_values(self, values: dict[str, np.ndarray]) -> "Plant":
         return replace(self, values=self.values | values)
 
     def take(self, cases: np.ndarray) -> "Plant":
-        return replace(self, count=len(cases), values={k: select(v, cases, CASE) for k, v in self.values.items()})
+        return replace(
+            self, count=len(cases), values={k: select(v, cases, CASE) for k, v in self.values.items()}
+        )
 
     def join(self, others: Sequence["Plant"]) -> "Plant":
         plants = [self, *others]
@@ -156,5 +210,7 @@ class Plant:
                 values[key] = first
                 continue
             shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
-            values[key] = np.concatenate([np.broadcast_to(plant[key], (len(plant), *shape)) for plant in plants])
+            values[key] = np.concatenate(
+                [np.broadcast_to(plant[key], (len(plant), *shape)) for plant in plants]
+            )
         return replace(self, count=sum(map(len, plants)), values=values)

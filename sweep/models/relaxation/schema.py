@@ -11,7 +11,9 @@ from sweep.study.settings import Settings
 from sweep.study.values import Count, Section, Value
 
 if TYPE_CHECKING:
-    LawName = SchemeName = TopologyName = str
+    LawName = str
+    SchemeName = str
+    TopologyName = str
 else:
     LawName, SchemeName, TopologyName = (Literal[tuple(names)] for names in (LAWS, SCHEMES, TOPOLOGIES))
 

@@ -4,10 +4,13 @@ from functools import reduce
 
 import numpy as np
 
+from sweep.models.relaxation.bounds import greatest_load
 from sweep.models.relaxation.kinetics import Site, ratio
 from sweep.models.relaxation.network import Values
 from sweep.models.relaxation.plant import Plant, Reaction, Species
+from sweep.models.relaxation.solution import Solution
 
+FAR = 1e3
 NOTHING = np.zeros((1, 1, 1, 1))
 
 
@@ -33,7 +36,7 @@ def _supplied(plant: Plant, species: Species) -> np.ndarray:
 
     sources = [given("influent", 0), given("initial", 0), given("influent_min", 0)]
     if species.free:
-        load = ratio(np.minimum(given("load", np.inf), given("load_max", np.inf)), water_unit(plant), np.inf)
+        load = ratio(peak(greatest_load(plant, species)), water_unit(plant), np.inf)
         cap = np.minimum(load, given("influent_max", np.inf))
         sources.append(_first_positive(cap, given("max", 0), NOTHING))
     return reduce(np.maximum, sources)
@@ -48,6 +51,21 @@ def _convertible(plant: Plant, reaction: Reaction, units: Values) -> np.ndarray:
     return extent
 
 
+def fitted_units(plant: Plant, solution: Solution) -> tuple[Plant, np.ndarray]:
+    """The plant in units of a solution's own size, and the cases whose former units were far from it."""
+    values, far = {}, np.zeros(len(plant), bool)
+    for species in plant.structure.species:
+        former, z = plant[f"{species.key}.unit"], np.abs(solution.concentrations[species.name])
+        least = np.maximum(peak(z) / FAR, former / FAR**2)
+        values[f"{species.key}.unit"] = np.maximum(z.max(axis=(1, 2), keepdims=True), least)
+        size = (peak(z) / former).ravel()
+        far |= (size < 1 / FAR) | (size > FAR)
+        if species.free:
+            key = f"{species.key}.influent_unit"
+            values[key] = np.maximum(peak(solution.influents[species.name]), plant[key] / FAR**2)
+    return plant.with_values(values), far
+
+
 def with_units(plant: Plant) -> Plant:
     """Adds a `unit` for each species, free influent and reaction, with one value per case."""
     structure = plant.structure
@@ -57,12 +75,16 @@ def with_units(plant: Plant) -> Plant:
         for reaction in structure.reactions:
             extent = _first_positive(_convertible(plant, reaction, units), NOTHING)
             for name in reaction.changes:
-                units[name] = np.maximum(units[name], extent * peak(plant[f"{reaction.key}.stoichiometry.{name}"]))
+                units[name] = np.maximum(
+                    units[name], extent * peak(plant[f"{reaction.key}.stoichiometry.{name}"])
+                )
     units |= {name: peak(plant[f"species.{name}.fixed"]) for name in structure.fixed}
     largest = reduce(np.maximum, units.values())
     for name, unit in units.items():
         hints = (f"objective.tracking.{name}.target", f"species.{name}.min")
-        units[name] = _first_positive(unit, *(peak(plant[k]) for k in hints if k in plant), largest, NOTHING + 1)
+        units[name] = _first_positive(
+            unit, *(peak(plant[k]) for k in hints if k in plant), largest, NOTHING + 1
+        )
 
     values = {f"species.{name}.unit": unit for name, unit in units.items()}
     for species in structure.species:

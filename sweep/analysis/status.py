@@ -1,0 +1,41 @@
+"""How far a study has come."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import polars as pl
+
+from sweep.models.base import ANSWERS
+from sweep.store.reader import Results
+from sweep.store.runs import is_live
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    cases: int  # in the study, without those that `refine` added
+    statuses: dict[str, int]  # of the stored rows
+    running: list[str]  # a line for each live run
+    seconds_left: float | None
+
+    @property
+    def missing(self) -> int:
+        return max(0, self.cases - sum(self.statuses.values()))
+
+    @property
+    def unanswered(self) -> int:
+        return sum(count for status, count in self.statuses.items() if status not in ANSWERS)
+
+
+def read_status(results: Results) -> Status:
+    live = [run for run in results.runs if is_live(results.folder, run)]
+    counts = results.cases().group_by("status", "run").len().collect()
+    statuses = dict(counts.group_by("status").agg(pl.col("len").sum()).sort("status").rows())
+    now, rate, lines = datetime.now(UTC), 0.0, []
+    for run in live:
+        seconds = max((now - datetime.fromisoformat(run.started)).total_seconds(), 1e-3)
+        rate += (own := counts.filter(pl.col("run") == run.run)["len"].sum() / seconds)
+        shard = f", shard {run.shard[0]}/{run.shard[1]}" if run.shard else ""
+        lines.append(f"run {run.run} on {run.host}{shard}: {own:,.1f} cases/s for {seconds:,.0f} s")
+    left = max(0, results.latest.cases - sum(statuses.values())) / rate if rate else None
+    return Status(results.latest.name, results.latest.cases, statuses, lines, left)

@@ -1,0 +1,103 @@
+"""What the commands say of a plan, a run and a folder."""
+
+import shlex
+from collections import Counter
+from datetime import timedelta
+from typing import TYPE_CHECKING
+
+from sweep.study.axes import as_text
+from sweep.study.text import printable
+
+if TYPE_CHECKING:
+    from sweep.analysis.status import Status
+    from sweep.engine.plan import Plan
+    from sweep.engine.runner import Summary
+    from sweep.study.study import Study
+
+INVALID_SHOWN = 40
+VALUES_SHOWN = 8
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{seconds:.{0 if seconds >= 10 else 1}f} s"
+        if seconds < 120
+        else str(timedelta(seconds=round(seconds)))
+    )
+
+
+def _tally(statuses: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
+
+
+def describe_plan(study: "Study", plan: "Plan") -> str:
+    missing = plan.cases - plan.stored - plan.invalid
+    lines = [
+        f"{study.name}: {plan.cases:,} cases: {plan.stored:,} stored, {plan.invalid:,} invalid, {missing:,} to solve"
+    ]
+    for name, cells in study.columns.items():
+        texts = [
+            f"{cell:.6g}" if isinstance(cell, float) else as_text(cell)[:40]
+            for cell in cells[: VALUES_SHOWN + 1].tolist()
+        ]
+        if len(cells) > VALUES_SHOWN:
+            texts[3:] = ["...", as_text(cells[-1:].tolist()[0])[:40]]
+        lines.append(f"  {name} ({len(cells):,}): {', '.join(texts)}")
+    if missing:
+        time = (
+            f"about {duration(plan.seconds)}"
+            if plan.seconds
+            else "unknown (its cases are too slow to sample)"
+        )
+        place = f"on {plan.workers} workers" if plan.workers else "in one process"
+        lines.append(f"Time {place}: {time}. Memory: about {plan.memory_bytes / 1e9:.1f} GB.")
+    if plan.invalid:
+        lines.append("Invalid cases, which `run` stores as invalid:")
+    for case in plan.invalid_cases[:INVALID_SHOWN]:
+        settings = ", ".join(f"{name} = {as_text(cell)}" for name, cell in case.items() if name != "message")
+        lines += [f"  {settings}", f"    {case['message']}"]
+    if plan.invalid > INVALID_SHOWN:
+        lines.append(f"  and {plan.invalid - INVALID_SHOWN:,} more")
+    return "\n".join(map(printable, lines))
+
+
+def describe_run(summary: "Summary", findings: list[str]) -> str:
+    done, folder = sum(summary.statuses.values()), shlex.quote(str(summary.out))
+    lines = [
+        f"{done:,} cases in {duration(summary.seconds)}: {_tally(summary.statuses)}."
+        if done
+        else "Nothing to solve."
+    ]
+    if summary.unanswered:
+        lines.append(f"{summary.unanswered:,} have no answer. See why with: sweep status {folder}")
+    return "\n".join(
+        map(
+            printable,
+            [*lines, *findings, f"Results are in {summary.out}. See them with: sweep show {folder}"],
+        )
+    )
+
+
+def describe_status(status: "Status") -> str:
+    stored = sum(status.statuses.values())
+    added = f" and {stored - status.cases:,} refined ones" if stored > status.cases else ""
+    lines = [f"{status.name}: {min(stored, status.cases):,} of {status.cases:,} cases{added} stored"]
+    lines[0] += f": {_tally(status.statuses)}" if stored else ""
+    lines += [f"Running: {line}" for line in status.running]
+    if status.seconds_left is not None:
+        lines.append(f"Time left: about {duration(status.seconds_left)}")
+    elif not status.running:
+        lines.append("No run is live. Run the study again to resume." if status.missing else "Finished.")
+    return "\n".join(map(printable, lines))
+
+
+def describe_solvers() -> str:
+    from sweep.conic.solvers import DIRECT, MOSEK_LICENCE_HELP, installed
+
+    found = installed()
+    lines = [f"{'solver':12}{'called':16}{'pipe design':13}licence"]
+    for solver in found:
+        licence = {None: "-", True: "licensed", False: "not licensed"}[solver.licensed]
+        called = "directly" if solver.name in DIRECT else "through CVXPY"
+        lines.append(f"{solver.name:12}{called:16}{'yes' if solver.mixed_integer else 'no':13}{licence}")
+    return "\n".join(lines + ["", MOSEK_LICENCE_HELP] * any(solver.licensed is False for solver in found))

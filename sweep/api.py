@@ -1,0 +1,184 @@
+"""The Python interface. The command line is a thin layer over it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweep.engine.cluster import allowed_cores
+from sweep.engine.plan import Plan, make_plan
+from sweep.engine.progress import Progress
+from sweep.engine.runner import Summary, Where, run_study
+from sweep.engine.selection import parse_shard
+from sweep.errors import InputError
+from sweep.models import find_model
+from sweep.study.block import Block
+from sweep.study.study import Study
+
+if TYPE_CHECKING:
+    import cvxpy
+    import polars as pl
+
+    from sweep.analysis.status import Status
+    from sweep.engine.single import Solution
+
+Location = str | os.PathLike[str]
+Overrides = Mapping[str, Any] | None
+
+
+def load(study: Location | Study, *, set: Overrides = None, solver: str | None = None) -> Study:
+    """Read a study file. `set` maps dotted keys to values that win over the file's, as `--set` does."""
+    if not isinstance(study, Study):
+        study = Study.read(Path(study), find_model)
+    return study.with_overrides({**(set or {}), **({"solver.name": solver} if solver else {})})
+
+
+def out_folder(study: Study, out: Location | None) -> Path:
+    return Path("results", study.name) if out is None else Path(out)
+
+
+def plan(
+    study: Location | Study,
+    out: Location | None = None,
+    *,
+    workers: int | None = None,
+    solver: str | None = None,
+    set: Overrides = None,
+    progress: bool = False,
+) -> Plan:
+    """Validate a study, count its cases, and estimate what running it would take. Stores nothing."""
+    study, where = load(study, set=set, solver=solver), Where(workers)
+    cores = allowed_cores() if where.workers is None else where.workers
+    return make_plan(study, out_folder(study, out), cores, Progress(progress))
+
+
+def run(
+    study: Location | Study,
+    out: Location | None = None,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    solver: str | None = None,
+    set: Overrides = None,
+    shard: str | None = None,
+    mosek_seats: int | None = None,
+    progress: bool = False,
+) -> Summary:
+    """Solve the cases that `out` (by default results/NAME) lacks. A Ray that is already running is used."""
+    study, where = load(study, set=set, solver=solver), Where(workers, address, mosek_seats)
+    return run_study(study, out_folder(study, out), where, parse_shard(shard), Progress(progress))
+
+
+def refine(
+    study: Location | Study,
+    axis: str,
+    out: Location | None = None,
+    *,
+    tolerance: float = 1e-3,
+    budget: int = 10_000,
+    workers: int | None = None,
+    address: str | None = None,
+    solver: str | None = None,
+    set: Overrides = None,
+    mosek_seats: int | None = None,
+    progress: bool = False,
+) -> Summary:
+    """Run the study, then bisect `axis` wherever neighbours differ in status or verdict."""
+    from sweep.engine.refine import Search, refine_study
+
+    study, where = load(study, set=set, solver=solver), Where(workers, address, mosek_seats)
+    return refine_study(
+        study, out_folder(study, out), where, Search(axis, tolerance, budget), Progress(progress)
+    )
+
+
+def find_case(
+    source: Location | Study, case: str | None, solver: str | None, set: Overrides
+) -> tuple[Study, Block]:
+    from sweep.engine import single
+    from sweep.store.reader import query
+
+    if isinstance(source, Study) or not Path(source).is_dir():
+        study = load(source, set=set, solver=solver)
+        return study, single.find_in_study(study, case)
+    study, block = query(Path(source), lambda results: single.find_in_results(results, case))
+    if not (set or solver):
+        return study, block
+    changed = load(study, set=set, solver=solver)
+    pinned = {
+        name: cells.tolist()[0] for name, cells in changed.columns.items() if len({*cells.tolist()}) == 1
+    }
+    return changed, next(changed.blocks_at([block.cells(0) | pinned]))
+
+
+def solve(
+    study: Location | Study,
+    case: str | None = None,
+    *,
+    solver: str | None = None,
+    set: Overrides = None,
+    progress: bool = False,
+) -> "Solution":
+    """Solve one case in this process: the one whose id begins with `case`, or else the first valid one.
+
+    `study` may also be a results folder.
+    """
+    from sweep.engine.single import solve_case
+
+    return solve_case(*find_case(study, case, solver, set), Progress(progress).say)
+
+
+def to_cvxpy(study: Location | Study, case: str | None = None, *, set: Overrides = None) -> "cvxpy.Problem":
+    """One case, chosen as in `solve`, as a CVXPY problem with named variables."""
+    from sweep.engine.single import batch_of
+
+    study, block = find_case(study, case, None, set)
+    return study.model.to_cvxpy(batch_of(study, block))
+
+
+def scan(out: Location, *, all: bool = False, trajectories: bool = False) -> "pl.LazyFrame":
+    """The rows of the study last run into a folder; with `all`, also those of its earlier versions."""
+    from sweep.store.reader import Results, query
+
+    def frame(results: Results) -> "pl.LazyFrame":
+        cases = results.cases(all)
+        if not trajectories:
+            return cases
+        if (stored := results.trajectories()) is None:
+            raise InputError(f"{out}: no trajectories are stored. Run with --set output.trajectories=all.")
+        return stored.join(cases, on=["case_id", "run"], how="semi")
+
+    return query(Path(out), frame)
+
+
+def status(out: Location) -> "Status":
+    """How many cases are stored, with which statuses, and which runs are live."""
+    from sweep.analysis.status import read_status
+    from sweep.store.reader import query
+
+    return query(Path(out), read_status)
+
+
+def show(
+    out: Location,
+    by: str | Sequence[str] | None = None,
+    *,
+    view: str = "exactness",
+    where: str | None = None,
+    all: bool = False,
+) -> "pl.DataFrame":
+    """A table of the results, grouped by any columns. `where` is an SQL condition on the rows."""
+    from sweep.analysis import views
+    from sweep.store.reader import query
+
+    return query(
+        Path(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all)
+    )
+
+
+def report(out: Location, *, all: bool = False) -> Path:
+    """Write the report and its figures into the results folder, and return the page's path."""
+    from sweep.analysis.report import write_report
+    from sweep.store.reader import query
+
+    return query(Path(out), lambda results: write_report(results, all))

@@ -1,0 +1,159 @@
+"""Start a private Ray on loopback, or join a cluster. Either way Ray reports to nobody."""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from sweep.errors import InputError
+
+SILENT = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+ONE_THREAD = {
+    f"{library}_THREADS": "1"
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM", "POLARS_MAX", "RAYON_NUM")
+}
+# Without this file in HOME, Ray asks cloud metadata addresses what it is running on.
+BOOTSTRAP_FILE = "ray_bootstrap_config.yaml"
+REAL_HOME = "SWEEP_REAL_HOME"  # where workers find their caches and licences again
+LONGEST_TEMPORARY_FOLDER = 24  # Ray adds about 65 characters, and a socket's path ends at 107
+CONNECT_SECONDS = 5
+
+
+def allowed_cores() -> int:
+    """The least of what the CPU affinity, a Slurm allocation and a container's quota allow."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    allocated = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    if allocated.isdecimal():
+        limits.append(int(allocated))
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(int(quota) // int(period))
+    except (OSError, ValueError):
+        pass  # no quota
+    return max(1, min(limits))
+
+
+@contextmanager
+def environment(changes: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def has_own_ray() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
+def _init(stack: ExitStack, **options: object) -> None:
+    import ray
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    # Ray remembers the first token that it meets, but each cluster has its own.
+    forget_token = AuthenticationTokenLoader.instance().reset_cache
+    forget_token()
+    stack.callback(forget_token)
+    stack.callback(ray.shutdown)
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        ray.init(log_to_driver=False, logging_level=logging.ERROR, **options)  # type: ignore[arg-type]
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)  # Ray's would exit before results are saved
+
+
+@contextmanager
+def _ray_settings(loopback: bool) -> Iterator[None]:
+    """Ray reads two of these when it is imported, which may have happened already."""
+    with environment(SILENT | (LOOPBACK_ONLY if loopback else {})):
+        from ray._private import ray_constants
+
+        before = ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+        ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = not loopback, False
+        try:
+            yield
+        finally:
+            ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = before
+
+
+@contextmanager
+def private_home() -> Iterator[tuple[str, dict[str, str]]]:
+    """A folder for Ray's files, and the environment in which Ray's processes must start."""
+    parent = tempfile.gettempdir()
+    is_short = len(os.fsencode(parent)) <= LONGEST_TEMPORARY_FOLDER or os.name != "posix"
+    folder = tempfile.mkdtemp(prefix="sw", dir=parent if is_short else "/tmp")
+    try:
+        Path(folder, BOOTSTRAP_FILE).write_text("{}")
+        homes = {"HOME": folder, REAL_HOME: os.path.expanduser("~"), "PYTHONUSERBASE": site.getuserbase()}
+        yield folder, homes | ONE_THREAD
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def local_ray(cores: int) -> Iterator[None]:
+    with ExitStack() as stack:
+        folder, hidden = stack.enter_context(private_home())
+        stack.enter_context(_ray_settings(loopback=True))
+        with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+            _init(
+                stack, address="local", num_cpus=cores, num_gpus=0, include_dashboard=False, _temp_dir=folder
+            )
+        yield
+
+
+@contextmanager
+def existing_ray(address: str) -> Iterator[None]:
+    is_loopback = address != "auto" and _check_reachable(address)
+    with ExitStack() as stack:
+        stack.enter_context(_ray_settings(loopback=is_loopback))
+        try:
+            _init(stack, address=address)
+        except Exception as error:  # Ray has many, from wrong tokens to other versions
+            reason = " ".join(str(error).split())[:400]
+            raise InputError(
+                f"--address {address}: cannot join this Ray cluster ({reason}). It needs the same versions of "
+                "Ray and Python as here, and its token in RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH."
+            ) from None
+        yield
+
+
+def _check_reachable(address: str) -> bool:
+    """Ray itself would retry for minutes. Returns whether the address is on loopback."""
+    try:
+        place = urlsplit(f"//{address}")
+        if "://" in address or not place.hostname or not place.port:
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"--address {address}: write the head node's HOST:PORT, or auto on one of its nodes."
+        ) from None
+    try:
+        with socket.create_connection((place.hostname, place.port), CONNECT_SECONDS) as connection:
+            return connection.getpeername()[0].startswith(("127.", "::1"))
+    except OSError as error:
+        raise InputError(
+            f"--address {address}: no Ray cluster answers there ({error.strerror or error}). "
+            "Check the host and port that `ray start --head` printed."
+        ) from None

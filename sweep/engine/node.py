@@ -1,0 +1,74 @@
+"""The steps with which a Slurm script starts a Ray cluster: `address`, `serve ADDRESS` and `wait ADDRESS`."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+from sweep.engine import cluster
+
+WAIT_SECONDS = 300
+# Nodes of different jobs can share a machine, so none may insist on a fixed port.
+FREE_PORTS = ("min-worker-port", "max-worker-port", "dashboard-agent-listen-port", "metrics-export-port")
+
+
+def free_address() -> str:
+    host = socket.gethostbyname(os.environ.get("SWEEP_HEAD_HOST") or socket.gethostname())
+    with socket.socket() as listener:
+        listener.bind((host, 0))
+        return f"{host}:{listener.getsockname()[1]}"
+
+
+def wait_for_head(address: str) -> None:
+    host, _, port = address.rpartition(":")
+    deadline = time.monotonic() + WAIT_SECONDS
+    while True:
+        try:
+            socket.create_connection((host, int(port)), cluster.CONNECT_SECONDS).close()
+            return
+        except OSError:
+            if time.monotonic() > deadline:
+                sys.exit(
+                    f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST."
+                )
+            time.sleep(0.5)
+
+
+def serve(address: str, is_head: bool) -> int:
+    """Run one Ray node until this process is told to end."""
+    host, _, port = address.rpartition(":")
+    cores = cluster.allowed_cores()
+    with cluster.private_home() as (folder, hidden):
+        options = [f"--num-cpus={cores}", "--num-gpus=0", *(f"--{name}=0" for name in FREE_PORTS)]
+        if megabytes := int(
+            os.environ.get("SLURM_MEM_PER_NODE") or cores * int(os.environ.get("SLURM_MEM_PER_CPU", 0))
+        ):
+            options += [
+                f"--memory={megabytes * 800_000}",
+                f"--object-store-memory={max(80, megabytes // 10) * 10**6}",
+            ]
+        if is_head:
+            options += ["--head", f"--node-ip-address={host}", f"--port={port}", f"--temp-dir={folder}"]
+            options += ["--include-dashboard=false", "--disable-usage-stats"]
+        else:
+            wait_for_head(address)
+            options.append(f"--address={address}")
+        settings = cluster.SILENT | hidden | (cluster.LOOPBACK_ONLY if host.startswith("127.") else {})
+        command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *options]
+        with subprocess.Popen(command, env=os.environ | settings, stdout=subprocess.DEVNULL) as node:
+            signal.signal(signal.SIGTERM, lambda *_: node.terminate())
+            return node.wait()
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["address"]:
+            print(free_address())
+        case ["wait", head]:
+            wait_for_head(head)
+        case ["serve", head]:
+            sys.exit(serve(head, is_head=os.environ.get("SLURM_PROCID", "0") == "0"))
+        case _:
+            sys.exit(__doc__)

@@ -1,0 +1,83 @@
+"""What a run says on standard error while it works."""
+
+import sys
+import time
+from collections import Counter
+from datetime import timedelta
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
+from rich.progress import Progress as Bar
+
+from sweep.models.base import ANSWERS
+from sweep.study.text import printable
+
+FAILURES_SHOWN = 10
+LINE_SECONDS = 10  # between lines where there is no terminal to draw a bar in
+
+
+class Progress:
+    def __init__(self, is_shown: bool) -> None:
+        self._is_shown = is_shown
+        self._console = Console(stderr=True, quiet=not is_shown, markup=False, highlight=False, emoji=False)
+        self._bar: Bar | None = None
+        self.statuses: Counter[str] = Counter()
+        self._total = 0
+        self._started = self._last_line = time.monotonic()
+
+    def say(self, text: str) -> None:
+        self._console.print(printable(text), soft_wrap=True)
+
+    def warn(self, text: str) -> None:
+        """Shown even when progress is not."""
+        if self._is_shown:
+            self.say(f"Warning: {text}")
+        else:
+            print(f"Warning: {text}", file=sys.stderr)
+
+    def expect(self, cases: int) -> None:
+        self._total += cases
+
+    def begin(self) -> None:
+        """The rate counts from here."""
+        self._started = self._last_line = time.monotonic()
+        if self._is_shown and self._console.is_terminal and not self._bar:
+            columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False))
+            self._bar = Bar(*columns, console=self._console, redirect_stdout=False)
+            self._bar.add_task("starting", total=self._total)
+            self._bar.start()
+
+    @property
+    def unanswered(self) -> int:
+        return sum(count for status, count in self.statuses.items() if status not in ANSWERS)
+
+    def count(self, rows: pa.Table) -> None:
+        shown = self.unanswered
+        self.statuses.update(
+            {item["values"]: item["counts"] for item in pc.value_counts(rows["status"]).to_pylist()}
+        )
+        if shown < min(self.unanswered, FAILURES_SHOWN):
+            failures = rows.filter(pc.invert(pc.is_in(rows["status"], pa.array(ANSWERS))))
+            for row in failures.slice(0, FAILURES_SHOWN - shown).to_pylist():
+                self.say(f"{row['status']} {row['case_id']}: {row['message']}")
+
+    def refresh(self) -> None:
+        done, now = self.statuses.total(), time.monotonic()
+        rate = done / max(now - self._started, 1e-9)
+        left = timedelta(seconds=round(max(0, self._total - done) / rate)) if done else "?"
+        text = (
+            f"{rate:,.{0 if rate > 10 else 2}f} cases/s, {left} left, {self.unanswered:,} without an answer"
+        )
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=done, total=self._total, description=text)
+        elif now - self._last_line >= LINE_SECONDS:
+            self._last_line = now
+            self.say(f"{done:,}/{self._total:,}: {text}")
+
+    def end(self) -> None:
+        if self._bar:
+            self.refresh()
+            self._bar.stop()
+            self._bar = None

@@ -1,0 +1,206 @@
+"""Drive a run: feed missing cases to a pool, and store each row as it comes."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from sweep.engine.backlog import Backlog, Piece, Task
+from sweep.engine.pool import OwnProcess, Pool
+from sweep.engine.progress import Progress
+from sweep.engine.rows import Heads, unanswered, whole_rows, with_case_ids
+from sweep.engine.selection import Selection, Shard
+from sweep.engine.survey import check_study, prepare
+from sweep.engine.worker import Lost, Solved
+from sweep.errors import InputError
+from sweep.models.base import Accepted
+from sweep.store.files import Folder
+from sweep.store.index import as_ids
+from sweep.store.writer import Writer
+from sweep.study.block import Block
+from sweep.study.study import Study
+
+MOST_LOSSES = 3  # workers that may die under a lone case before it takes the blame
+FIRST_GATHERING_SECONDS = 2.0
+GATHERING_SECONDS = 0.05
+PATIENCE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Where:
+    workers: int | None = None
+    address: str | None = None
+    mosek_seats: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and not 0 <= self.workers <= 100_000:
+            raise InputError(
+                f"--workers {self.workers}: give a number of cores, or 0 to solve in this process."
+            )
+        if self.workers == 0 and self.address:
+            raise InputError(
+                "--workers 0 solves in this process, and --address on a cluster. Give one of them."
+            )
+        if self.mosek_seats is not None and self.mosek_seats < 1:
+            raise InputError(f"--mosek-seats {self.mosek_seats}: give 1 or more.")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a run did."""
+
+    out: Path
+    cases: int  # that the run covers
+    stored: int  # of those, how many were already there
+    statuses: dict[str, int]  # of the others
+    unanswered: int
+    seconds: float
+
+
+@contextmanager
+def _sigterm_interrupts() -> Iterator[None]:
+    """Slurm and Kubernetes send SIGTERM. It saves the work just as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the saving short
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+class Runner:
+    """Use it in a `with` block. The pool starts with the first valid case that is missing."""
+
+    def __init__(
+        self, study: Study, out: Path, where: Where, progress: Progress, shard: Shard | None = None
+    ) -> None:
+        self._study, self._out, self._where, self._progress = study, out, where, progress
+        self._started, self._cases, self._stored = time.monotonic(), 0, 0
+        self._pool: Pool | None = None
+        for warning in study.warnings:
+            progress.warn(warning)
+        check_study(study)
+        self._heads = Heads(study)
+        with ExitStack() as stack:
+            stack.enter_context(_sigterm_interrupts())
+            stack.callback(self._close_pool)  # last, so that saving never waits for Ray to stop
+            self.writer = stack.enter_context(Writer(Folder(out), study, len(study), shard, progress.warn))
+            stack.callback(progress.end)
+            self._stack = stack.pop_all()
+        self.selection = Selection(self.writer.stock, shard)
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.__exit__(*error)  # type: ignore[arg-type]
+
+    def _close_pool(self) -> None:
+        if self._pool:
+            self._pool.close()
+
+    @property
+    def summary(self) -> Summary:
+        statuses, seconds = dict(self._progress.statuses), time.monotonic() - self._started
+        return Summary(self._out, self._cases, self._stored, statuses, self._progress.unanswered, seconds)
+
+    def count(self, blocks: Iterable[Block]) -> None:
+        cases, stored = self.selection.count(blocks)
+        self._cases, self._stored = self._cases + cases, self._stored + stored
+        self._progress.expect(cases - stored)
+
+    def solve(self, blocks: Iterable[Block]) -> None:
+        backlog = Backlog(self._pieces(blocks))
+        backlog.gather(FIRST_GATHERING_SECONDS)
+        while not backlog.is_done or (self._pool and self._pool.is_busy):
+            if backlog.waiting and not self._pool:
+                self._pool = self._start_pool()
+                self._progress.begin()
+            if self._pool:
+                for task, result in self._pool.advance(
+                    backlog, 0 if backlog.can_gather else PATIENCE_SECONDS
+                ):
+                    self._finish(task, result, backlog)
+            self.writer.flush_if_due()
+            self._progress.refresh()
+            backlog.gather(GATHERING_SECONDS)
+        self.writer.flush()
+
+    def _start_pool(self) -> Pool:
+        where, model = self._where, self._study.model
+        self.writer.flush()
+        if not where.address:
+            model.warm_up(self._progress.say)
+        if where.workers == 0:
+            return OwnProcess(model, self.writer.flush)
+        from sweep.engine.ray_pool import RayPool
+
+        return RayPool(model, where.workers, where.address, where.mosek_seats, self._progress.say)
+
+    def _pieces(self, blocks: Iterable[Block]) -> Iterator[Piece | None]:
+        """The valid cases. The invalid ones are stored on the way."""
+        study, stock = self._study, self.writer.stock
+        for block in self.selection.missing(blocks):
+            heads = self._heads.of(block)
+            for part in prepare(study, block):
+                own = (
+                    heads
+                    if len(part.cases) == len(block) and _is_sorted(part.cases)
+                    else heads.take(part.cases)
+                )
+                if isinstance(part, Accepted):
+                    yield part.batch, own
+                    continue
+                messages = {id(error): study.describe(error) for error in set(part.errors)}
+                rows = whole_rows(
+                    own, unanswered(study.model, "invalid", [messages[id(e)] for e in part.errors])
+                )
+                self._progress.count(rows)
+                self.writer.add(
+                    rows.filter(~stock.look_up(as_ids(own["case_id"]), stock.index.rows["invalid"]))
+                )
+                yield None
+
+    def _finish(self, task: Task, result: Solved | Lost, backlog: Backlog) -> None:
+        if isinstance(result, Solved):
+            backlog.timed(task, result.seconds)
+            self._store(task.heads, result.results, result.trajectories)
+        elif len(task) > 1:
+            backlog.put_back(task.apart())
+        elif result.may_be_chance and task.losses + 1 < MOST_LOSSES:
+            backlog.put_back([replace(task, losses=task.losses + 1)])
+        else:
+            message = result.message + (f" {MOST_LOSSES} times" if result.may_be_chance else "")
+            self._store(task.heads, unanswered(self._study.model, result.status, [message]), None)
+
+    def _store(self, heads: pa.Table, results: pa.Table, trajectories: pa.Table | None) -> None:
+        rows = whole_rows(heads, results)
+        self.writer.add(rows, with_case_ids(heads, trajectories) if trajectories else None)
+        self._progress.count(rows)
+
+
+def _is_sorted(cases: np.ndarray) -> bool:
+    return bool((cases[1:] > cases[:-1]).all())
+
+
+def run_study(study: Study, out: Path, where: Where, shard: Shard | None, progress: Progress) -> Summary:
+    with Runner(study, out, where, progress, shard) as runner:
+        runner.count(study.blocks())
+        summary = runner.summary
+        progress.say(f"{study.name}: {summary.cases:,} cases, {summary.stored:,} of them already stored.")
+        if summary.stored < summary.cases:
+            runner.solve(study.blocks())
+    return runner.summary

@@ -1,0 +1,54 @@
+"""Which of a study's cases a run has to solve."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.errors import InputError
+from sweep.store.index import as_ids
+from sweep.store.stock import Stock
+from sweep.study.block import Block
+
+Shard = tuple[int, int]
+
+
+def parse_shard(text: str | None) -> Shard | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"--shard {text}: write I/N with I from 1 to N, like --shard 1/4.")
+    return int(match[1]), int(match[2])
+
+
+@dataclass(frozen=True)
+class Selection:
+    stock: Stock
+    shard: Shard | None = None
+
+    def _own(self, block: Block) -> Block:
+        """A case's shard follows from its id, so it stays the same when the study is edited."""
+        if self.shard is None:
+            return block
+        shards = np.array([int(case_id[:12], 16) for case_id in block.ids]) % self.shard[1] + 1
+        return block.take(np.flatnonzero(shards == self.shard[0]))
+
+    def count(self, blocks: Iterable[Block]) -> tuple[int, int]:
+        """How many cases this run covers, and how many of them are stored."""
+        total = stored = 0
+        for block in map(self._own, blocks):
+            total += len(block)
+            if len(self.stock.index):
+                stored += int(self.stock.look_up(as_ids(block.ids), self.stock.is_complete).sum())
+        return total, stored
+
+    def missing(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        for block in map(self._own, blocks):
+            if len(self.stock.index):
+                block = block.take(
+                    np.flatnonzero(~self.stock.look_up(as_ids(block.ids), self.stock.is_complete))
+                )
+            if len(block):
+                yield block

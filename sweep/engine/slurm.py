@@ -1,0 +1,91 @@
+"""Batch scripts for Slurm: one Ray cluster across an allocation, or an array of shards."""
+
+import os
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep.errors import InputError
+
+WARNING_SECONDS = 60
+MOST_REQUEUES = 50
+
+CLUSTER = """\
+# Ray starts on every node, with a token that only this job knows.
+export RAY_AUTH_MODE=token
+RAY_AUTH_TOKEN=$({python} -c 'import secrets; print(secrets.token_hex(32))') || exit
+export RAY_AUTH_TOKEN
+address=$({python} -m sweep.engine.node address) || exit
+srun --ntasks-per-node=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 --no-kill \\
+    {python} -m sweep.engine.node serve "$address" &
+nodes=$!
+trap 'kill "$nodes" 2>/dev/null' EXIT
+{python} -m sweep.engine.node wait "$address" || exit
+
+{run} --address "$address" &
+"""
+
+ARRAY = """\
+{run} --shard "$SLURM_ARRAY_TASK_ID/{shards}" &
+"""
+
+SUPERVISION = f"""\
+driver=$!
+
+# On either signal the run saves its work. USR1 warns of the time limit, so the job then queues itself again.
+out_of_time=
+trap 'kill -TERM "$driver"' TERM
+trap 'out_of_time=yes; kill -TERM "$driver"' USR1
+while kill -0 "$driver" 2>/dev/null; do wait "$driver"; done
+wait "$driver"
+status=$?
+if [ -n "$out_of_time" ] && [ "$status" -gt 2 ] && [ "${{SLURM_RESTART_COUNT:-0}}" -lt {MOST_REQUEUES} ]; then
+    scontrol requeue "${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}${{SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}}"
+fi
+exit "$status"
+"""
+
+
+@dataclass(frozen=True)
+class Allocation:
+    nodes: int
+    cpus: int
+    time: str
+    shards: int | None = None
+    partition: str | None = None
+    account: str | None = None
+    memory: str | None = None
+
+    def directives(self) -> dict[str, object]:
+        for option, count in (("nodes", self.nodes), ("cpus", self.cpus), ("array", self.shards)):
+            if count is not None and count < 1:
+                raise InputError(f"--{option} {count}: give 1 or more.")
+        if self.shards and self.nodes > 1:
+            raise InputError("--array runs each shard on one node. Give either --array or --nodes.")
+        words = {"time": self.time, "partition": self.partition, "account": self.account, "mem": self.memory}
+        for option, text in words.items():
+            # Slurm reads these lines by rules of its own, so only what needs no quoting is let through.
+            if text is not None and not re.fullmatch(r"[\w.,:+@/-]+", text, re.ASCII):
+                raise InputError(f"--{option} {text!r}: use only letters, digits and . , : + @ / - _")
+        sizes = {"nodes": self.nodes, "ntasks-per-node": 1, "cpus-per-task": self.cpus}
+        return sizes | {"array": self.shards and f"1-{self.shards}"} | words
+
+
+def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation) -> str:
+    """The script uses this Python, and starts in this folder."""
+    directives = {"job-name": re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII), **allocation.directives()}
+    directives |= {"signal": f"B:USR1@{WARNING_SECONDS}", "open-mode": "append"}
+    lines = ["#!/bin/bash", *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value)]
+    lines += [
+        "#SBATCH --requeue",
+        "#SBATCH --no-kill",
+        "set -u",
+        f"cd {shlex.quote(os.getcwd())} || exit",
+        "",
+    ]
+    python = shlex.quote(sys.executable)
+    run = f"{python} -m sweep run {shlex.join(run_arguments)}"
+    start = (ARRAY if allocation.shards else CLUSTER).format(python=python, run=run, shards=allocation.shards)
+    return "\n".join([*lines, start + SUPERVISION])

@@ -1,0 +1,47 @@
+"""A look over a study before any work: can it be solved here, and which cases are invalid."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from sweep.errors import InputError, SettingError
+from sweep.models.base import Accepted, Rejected
+from sweep.store.layout import axis_schema
+from sweep.study.block import Block
+from sweep.study.study import Study
+
+
+def prepare(study: Study, block: Block) -> Iterator[Accepted | Rejected]:
+    if isinstance(block.settings, SettingError):
+        yield Rejected(np.arange(len(block)), np.full(len(block), block.settings, object))
+    else:
+        yield from study.model.prepare(block)
+
+
+def check_study(study: Study, with_setup: bool = True) -> None:
+    """Raise an InputError unless the study has a valid case and the solvers that it names. Reads its data."""
+    axis_schema(study)
+    model, checked = study.model, set()
+    for block in study.samples() if with_setup else ():
+        if (
+            not isinstance(block.settings, SettingError)
+            and (solver := repr(block.settings.solver)) not in checked
+        ):
+            checked.add(solver)
+            try:
+                model.check_setup(block.settings)
+            except SettingError as error:
+                raise InputError(study.describe(error)) from None
+    _require_a_valid_case(study, study.blocks())
+
+
+def _require_a_valid_case(study: Study, blocks: Iterable[Block]) -> None:
+    first, count = None, 0
+    for block in blocks:
+        for part in prepare(study, block):
+            if isinstance(part, Accepted):
+                return
+            first, count = first or part.errors[0], count + len(part.cases)
+    if first is None:
+        raise InputError(study.describe(SettingError("exclude", "it leaves no case. Exclude fewer.")))
+    raise InputError(study.describe(first) + (f" None of the {count:,} cases is valid." if count > 1 else ""))

@@ -1,0 +1,127 @@
+"""Hold the influents, and solve the discrete balances with T = phi by Newton's method on the whole horizon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from sweep.conic.program import Flags, Floats, Indices
+from sweep.models.relaxation.formulation import Formulation
+from sweep.models.relaxation.kinetics import Site, ratio
+
+MAX_ITERATIONS = 40
+MAX_HALVINGS = 8
+CONVERGED = 1e-11
+FEASIBLE = 1e-7  # as for any answer
+STEEPEST = 1e8  # a geometric mean has an infinite slope at zero
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A reaction's true rate near a point, all as shares of their units and flattened over the points."""
+
+    columns: Indices  # of the rate
+    value: Floats
+    slopes: list[tuple[Indices, Floats]]  # for each input that varies, its columns and the slope along them
+
+
+def tangents(formulation: Formulation, x: Floats, with_slopes: bool = True) -> list[Tangent]:
+    """Below zero a law is continued along its tangent, so that Newton's method can find its way back."""
+    plant, count = formulation.plant, len(x)
+    actual = {name: level.value.evaluate(x) for name, level in formulation.levels.items()}
+    z = {name: np.maximum(values, 0) for name, values in actual.items()}
+    found = []
+    for reaction in plant.structure.reactions:
+        site, rate = Site(plant, reaction.growth), formulation.rates[reaction.name]
+        value, slopes = ratio(site.rate(z), rate.unit), []
+        for name in reaction.growth.inputs:
+            level = formulation.levels[name]
+            if name not in plant.structure.fixed and (with_slopes or (actual[name] < 0).any()):
+                slope = np.minimum(ratio(site.slope(z, name) * level.unit, rate.unit), STEEPEST)
+                value = value + slope * (actual[name] - z[name]) / level.unit
+                slopes.append((level.share.columns.ravel(), slope.reshape(count, -1)))
+        found.append(Tangent(rate.share.columns.ravel(), value.reshape(count, -1), slopes))
+    return found
+
+
+class TrueKinetics:
+    """The equations of the true model, in the variables of a formulation."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation, self.programs = formulation, formulation.programs
+        pattern = self.programs.pattern
+        self.dynamics, self.limits = (
+            np.concatenate([np.zeros(0, int), *(rows.in_matrix(pattern) for rows in group)])
+            for group in (formulation.dynamics, formulation.limits)
+        )
+        unknowns = [formulation.levels[species.name].share for species in formulation.structure.species]
+        unknowns += [*formulation.ends.values(), *(rate.share for rate in formulation.rates.values())]
+        self.unknowns = np.unique(np.concatenate([part.columns.ravel() for part in unknowns]))
+        self._entries = np.flatnonzero(
+            np.isin(pattern.row_of_entry, self.dynamics) & np.isin(pattern.columns, self.unknowns)
+        )
+        self.dynamics.sort()
+        ones = np.ones(len(pattern.columns))
+        self._sum_rows = sparse.csr_matrix((ones, np.arange(len(ones)), pattern.row_start))
+
+    def _row_slack(self, x: Floats) -> Floats:
+        products = self.programs.values * x[:, self.programs.pattern.columns]
+        return self.programs.rhs - (self._sum_rows @ products.T).T
+
+    def _residual(self, x: Floats) -> Floats:
+        kinetics = [
+            x[:, rate.columns] - rate.value for rate in tangents(self.formulation, x, with_slopes=False)
+        ]
+        return np.hstack([-self._row_slack(x)[:, self.dynamics], *kinetics])
+
+    def _jacobians(self, x: Floats) -> tuple[Floats, tuple[Indices, Indices]]:
+        pattern = self.programs.pattern
+        rows = [np.searchsorted(self.dynamics, pattern.row_of_entry[self._entries])]
+        columns, values = [pattern.columns[self._entries]], [self.programs.values[:, self._entries]]
+        first = len(self.dynamics)
+        for rate in tangents(self.formulation, x):
+            for own_columns, slope in [(rate.columns, -np.ones_like(rate.value)), *rate.slopes]:
+                rows.append(first + np.arange(len(own_columns)))
+                columns.append(own_columns)
+                values.append(-slope)
+            first += len(rate.columns)
+        return np.hstack(values), (
+            np.concatenate(rows),
+            np.searchsorted(self.unknowns, np.concatenate(columns)),
+        )
+
+    @np.errstate(all="ignore")
+    def solve(self, start: Floats, wanted: Flags) -> tuple[Floats, Flags]:
+        """The points reached, and which of them solve the equations."""
+        x, active = start.copy(), wanted.copy()
+        residual = self._residual(x)
+        for _ in range(MAX_ITERATIONS):
+            active &= np.abs(residual).max(axis=1) > CONVERGED * np.maximum(1, np.abs(x).max(axis=1))
+            if not active.any():
+                break
+            values, places = self._jacobians(x)
+            step = np.zeros_like(x)
+            for case in np.flatnonzero(active):
+                jacobian = sparse.csc_matrix((values[case], places), (len(self.unknowns),) * 2)
+                try:
+                    step[case, self.unknowns] = -splu(jacobian).solve(residual[case])
+                except RuntimeError:  # singular
+                    active[case] = False
+            searching, before = active.copy(), np.linalg.norm(residual, axis=1)
+            for halving in range(MAX_HALVINGS):
+                trial = x + step / 2**halving
+                after = self._residual(trial)
+                better = searching & (np.linalg.norm(after, axis=1) < before)
+                x[better], residual[better] = trial[better], after[better]
+                if not (searching := searching & ~better).any():
+                    break
+            active &= ~searching
+        return x, wanted & (
+            np.abs(residual).max(axis=1) <= 100 * CONVERGED * np.maximum(1, np.abs(x).max(axis=1))
+        )
+
+    @np.errstate(all="ignore")
+    def within_limits(self, x: Floats) -> Flags:
+        slack = np.hstack([x[:, self.unknowns], self._row_slack(x)[:, self.limits]])
+        return slack.min(axis=1) >= -FEASIBLE

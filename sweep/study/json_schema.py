@@ -1,0 +1,56 @@
+"""A JSON Schema of study files, with which editors complete keys and mark typos."""
+
+import json
+from typing import Any
+
+from sweep.study.sample import METHODS
+from sweep.study.settings import Settings
+from sweep.study.values import Series
+
+_ENDS = {"type": "array", "minItems": 2, "maxItems": 2, "items": {"type": ["number", "string"]}}
+_RANGE = {
+    "type": "object",
+    "properties": {"linear": _ENDS, "log": _ENDS, "points": {"type": "integer", "minimum": 1}},
+}
+_TABLE_OF_TABLES = {"type": "object", "additionalProperties": {"type": "object"}}
+STUDY_PROPERTIES = {
+    "name": {"type": "string"},
+    "model": {"type": "string"},
+    "extends": {"type": "string"},
+    "axes": {"type": "object", "additionalProperties": {"anyOf": [{"type": "array", "minItems": 1}, _RANGE]}},
+    "variants": {"type": "object", "additionalProperties": _TABLE_OF_TABLES},
+    "sample": {
+        "type": "object",
+        "properties": {
+            "method": {"enum": METHODS},
+            "points": {"type": "integer"},
+            "seed": {"type": "integer"},
+        },
+        "additionalProperties": {"anyOf": [_ENDS, _RANGE]},
+    },
+    "exclude": {"type": ["array", "object"], "items": {"type": "object"}},
+}
+
+
+def _loosened(node: Any) -> Any:
+    """No key is required, since `extends` or an axis may supply it."""
+    if isinstance(node, list):
+        return [_loosened(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if node.get("format") == "value":
+        return {"$ref": "#/$defs/Value"} | (
+            {"default": node["default"]} if node.get("default") is not None else {}
+        )
+    return {
+        key: _loosened(item) for key, item in node.items() if key not in ("required", "title", "description")
+    }
+
+
+def json_schema(settings: type[Settings]) -> str:
+    schema = _loosened(settings.model_json_schema())
+    single = [{"type": ["number", "string"]}, {"$ref": "#/$defs/Series"}]
+    schema["$defs"]["Series"] = _loosened(Series.model_json_schema())
+    schema["$defs"]["Value"] = {"anyOf": [*single, {"type": "array", "items": {"anyOf": single}}]}
+    schema["properties"] = STUDY_PROPERTIES | schema["properties"]
+    return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}, indent=1)
