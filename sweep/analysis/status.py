@@ -34,7 +34,7 @@ def read_status(results: Results) -> Status:
     now, rate, lines = datetime.now(UTC), 0.0, []
     for run in live:
         seconds = max((now - datetime.fromisoformat(run.started)).total_seconds(), 1e-3)
-        rate += (own := counts.filter(pl.col("run") == run.run)["len"].sum() / seconds)
+        rate += (own := int(counts.filter(pl.col("run") == run.run)["len"].sum()) / seconds)
         shard = f", shard {run.shard[0]}/{run.shard[1]}" if run.shard else ""
         lines.append(f"run {run.run} on {run.host}{shard}: {own:,.1f} cases/s for {seconds:,.0f} s")
     left = max(0, results.latest.cases - sum(statuses.values())) / rate if rate else None

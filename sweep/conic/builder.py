@@ -129,7 +129,7 @@ class Builder:
             digest.update(rows.numbers.tobytes())
             digest.update(columns.tobytes())
         key = digest.digest()
-        _layouts[key] = _layouts.pop(key, None) or self._new_layout(shapes)
+        _layouts[key] = _layouts.pop(key) if key in _layouts else self._new_layout(shapes)
         if len(_layouts) > REMEMBERED_LAYOUTS:
             del _layouts[next(iter(_layouts))]
         return _layouts[key]

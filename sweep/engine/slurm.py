@@ -70,7 +70,7 @@ class Allocation:
             if text is not None and not re.fullmatch(r"[\w.,:+@/-]+", text, re.ASCII):
                 raise InputError(f"--{option} {text!r}: use only letters, digits and . , : + @ / - _")
         sizes = {"nodes": self.nodes, "ntasks-per-node": 1, "cpus-per-task": self.cpus}
-        return sizes | {"array": self.shards and f"1-{self.shards}"} | words
+        return {**sizes, "array": self.shards and f"1-{self.shards}", **words}
 
 
 def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation) -> str:

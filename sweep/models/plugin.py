@@ -200,7 +200,7 @@ class Plugin(BatchModel):
     def plot(
         self, batch: Cases, row: Mapping[str, Any], trajectory: "pl.DataFrame", figure: "Figure"
     ) -> None:
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for part in trajectory.partition_by("name") if len(trajectory) else ():
             arrays |= {"time": part["time"].to_numpy(), part["name"][0]: part["value"].to_numpy()}
         self._model.plot(self._case(batch.tables[0]), row, arrays, figure)

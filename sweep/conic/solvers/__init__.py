@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sweep.conic.program import Programs
 from sweep.conic.solvers.base import Reply, Request
@@ -37,7 +37,7 @@ def through_cvxpy() -> dict[str, bool]:
 
     found = {}
     for name in INSTALLED_CONIC_SOLVERS:
-        solver = SOLVER_MAP_CONIC[name]
+        solver: Any = SOLVER_MAP_CONIC[name]
         if cp.SOC in solver.SUPPORTED_CONSTRAINTS and name.lower() not in DIRECT:
             found[name.lower()] = bool(solver.MIP_CAPABLE and cp.SOC in solver.MI_SUPPORTED_CONSTRAINTS)
     return found
