@@ -28,7 +28,7 @@ class Tableau:
 
     @cached_property
     def at_end(self) -> np.ndarray:
-        return np.all(self.a == self.b, axis=1)
+        return ~(self.a - self.b).any(axis=1)
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
