@@ -208,7 +208,7 @@ def status(results: Results) -> None:
 def show(
     results: Results,
     by: Annotated[list[str] | None, _option("Group by this column. May be repeated.", "KEY")] = None,
-    where: Annotated[str | None, _option("""Keep rows that match, as in '"time.step" < 1'.""", "SQL")] = None,
+    where: Annotated[str | None, _option("Keep rows that match, as in 'time.step < 1'.", "SQL")] = None,
     view: Annotated[
         str, _option("exactness (default), cases, intervals, convergence, cost, theory or failures.", "NAME")
     ] = "exactness",
@@ -218,8 +218,10 @@ def show(
     """Print a table of the results: by default, exactness by any axes."""
     from sweep import api
     from sweep.analysis.output import render
+    from sweep.analysis.views import at_a_glance
 
-    print(render(api.show(results, by, view=view, where=where, all=every), form))
+    table = api.show(results, by or None, view=view, where=where, all=every)
+    print(render(at_a_glance(table, by or []) if (view, form) == ("cases", Format.table) else table, form))
 
 
 @app.command()

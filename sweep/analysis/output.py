@@ -18,7 +18,7 @@ def cell_text(value: Any, digits: int = 4) -> str:
 def as_table(frame: pl.DataFrame) -> str:
     columns = []
     for series in frame:
-        cells = [printable(series.name), *(cell_text(value, _digits(series)) for value in series)]
+        cells = [printable(series.name), *(cell_text(value, digits_of(series)) for value in series)]
         width = max(map(len, cells))
         columns.append(
             [cell.rjust(width) if series.dtype.is_numeric() else cell.ljust(width) for cell in cells]
@@ -26,9 +26,11 @@ def as_table(frame: pl.DataFrame) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def _digits(series: pl.Series) -> int:
+def digits_of(series: pl.Series) -> int:
     """Settings and objectives in full, so that rows can be told apart; measures briefly."""
-    return 9 if "." in series.name or "objective" in series.name or series.name == "step" else 3
+    return (
+        9 if "." in series.name or "objective" in series.name or series.name in ("step", "low", "high") else 3
+    )
 
 
 def as_csv(frame: pl.DataFrame) -> str:

@@ -1,45 +1,45 @@
-"""Exactness by any axes."""
+"""The tables behind `sweep show`. docs/analysis.md lists their columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import polars as pl
 
+from sweep.analysis.convergence import convergence
+from sweep.analysis.cost import cost
+from sweep.analysis.exactness import exactness, failures
+from sweep.analysis.intervals import intervals
+from sweep.analysis.rows import Rows, distinct, publish
+from sweep.analysis.theory import theory
 from sweep.errors import InputError, suggest
-from sweep.models.base import ANSWERS
 from sweep.store.reader import Results
 
-VERDICTS = ("exact", "tight", "inexact", "undecided")
+AT_A_GLANCE = ("objective", "verdict", "gap", "optimality_gap", "solve_seconds")
 
 
-def require_columns(cases: pl.LazyFrame, names: Sequence[str], option: str) -> None:
-    known = cases.collect_schema().names()
-    for name in names:
-        if name not in known:
-            raise InputError(f"{option} {name}: there is no such column. {suggest(name, known)}")
+def cases(rows: Rows, by: list[str] | None) -> pl.LazyFrame:
+    return rows.frame.sort(distinct(by or [], rows.versions, rows.settings, ["case_id"]), nulls_last=True)
 
 
-def exactness(cases: pl.LazyFrame, by: Sequence[str]) -> pl.LazyFrame:
-    """`exact_share` is of the cases that have an optimum."""
-    require_columns(cases, by, "--by")
-    status, verdict = pl.col("status"), pl.col("verdict")
-    measures = {
-        "cases": pl.len(),
-        **{name: (verdict == name).sum() for name in VERDICTS},
-        "infeasible": (status == "infeasible").sum(),
-        "unbounded": (status == "unbounded").sum(),
-        "no_answer": (~status.is_in(ANSWERS)).sum(),
-        "exact_share": (verdict == "exact").mean(),
-        "worst_gap": pl.col("gap").max(),
-        "mean_seconds": pl.col("solve_seconds").mean(),
-    }
-    keys = [pl.col(name).alias(f"{name}_value" if name in measures else name) for name in dict.fromkeys(by)]
-    if not keys:
-        return cases.select(**measures)
-    return cases.group_by(keys).agg(**measures).sort(pl.nth(range(len(keys))), nulls_last=True)
+VIEWS: dict[str, Callable[[Rows, list[str] | None], pl.LazyFrame]] = {
+    table.__name__: table for table in (exactness, cases, intervals, convergence, cost, theory, failures)
+}
 
 
 def view(
     results: Results, name: str, by: Sequence[str] | None, where: str | None, all_studies: bool
 ) -> pl.DataFrame:
-    axes = results.latest.axes
-    return exactness(results.cases(all_studies), by or [a for a in axes if a == "time.step"]).collect()
+    if name not in VIEWS:
+        raise InputError(f"--view {name}: there is no such view. {suggest(name, VIEWS)}")
+    rows = Rows.of(results, all_studies, where)
+    keys = None if by is None else distinct([rows.key(column) for column in by])
+    return publish(VIEWS[name](rows, keys).collect())
+
+
+def at_a_glance(table: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """The columns of the view `cases` that fit a terminal."""
+    names = table.columns
+    results = (
+        AT_A_GLANCE if "gap_relative" in names else set(names) - {"message", "solver", "iterations", "run"}
+    )
+    shown = {*names[: names.index("status") + 1], *by, *results}
+    return table.drop(pl.selectors.by_name([name for name in names if name not in shown]))
