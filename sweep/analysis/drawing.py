@@ -100,4 +100,5 @@ def encode(figure: "Figure") -> dict[str, bytes]:
                 buffer, format=form, dpi=DPI, metadata={"CreationDate": None} if form == "pdf" else None
             )
             files[form] = buffer.getvalue()
+            figure.set_layout_engine("none")  # the layout is the costly part, and holds for every format
     return files

@@ -1,0 +1,84 @@
+"""Fit any axis to a figure: few values as they are, many in ranges."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from sweep.analysis.drawing import literal
+from sweep.analysis.output import cell_text
+from sweep.analysis.rows import SCHEME, STEP, TANKS, Rows, distinct, name_of
+from sweep.models.base import ANSWERS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+WIDE = 8  # values that span this ratio may get a logarithmic scale
+
+
+def varying(rows: Rows) -> list[str]:
+    """The settings that vary, those that most studies are about first."""
+    return [key for key in distinct([STEP, TANKS, SCHEME], rows.settings) if rows.levels.get(key, 0) > 1]
+
+
+def outcome(rows: Rows) -> pl.Expr:
+    status = pl.when(pl.col("status").is_in(ANSWERS)).then("status").otherwise(pl.lit("no answer"))
+    return (pl.coalesce("verdict", status) if rows.has_verdicts else status).alias("outcome")
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    values = np.unique(values[np.isfinite(values)])
+    if len(values) < 3 or values[0] <= 0 or values[-1] < WIDE * values[0]:
+        return False
+    return bool(np.median(values) < 0.4 * (values[0] + values[-1]))
+
+
+def set_x(axes: "Axes", title: str, values: np.ndarray) -> None:
+    from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
+
+    axes.set_xlabel(literal(name_of(title)))
+    if is_logarithmic(values):
+        axes.set_xscale("log")
+        is_short = np.nanmax(values) < 300 * np.nanmin(values)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_short else (1,), numticks=7))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_locator(NullLocator())
+
+
+@dataclass(frozen=True)
+class Bins:
+    place: pl.Expr  # of each row, from 0
+    labels: list[str]
+
+    @staticmethod
+    def of(frame: pl.LazyFrame, key: str, most: int) -> "Bins":
+        column = pl.col(key)
+        values = frame.select(column.unique().sort(nulls_last=True)).collect().to_series()
+        if len(values) <= most or not values.dtype.is_numeric():
+            shown = values if len(values) <= most else values.head(most - 1)
+            place = column.replace_strict(shown, range(len(shown)), default=most - 1, return_dtype=pl.Int64)
+            labels = [literal(cell_text(value), 22) for value in shown]
+            return Bins(place, labels + ["others"] * (len(shown) < len(values)))
+        finite = values.filter(values.is_finite()).to_numpy()
+        edges = (np.geomspace if is_logarithmic(finite) else np.linspace)(finite[0], finite[-1], most + 1)
+        for digits in range(2, 17):
+            texts = [np.format_float_positional(edge, digits, fractional=False, trim="-") for edge in edges]
+            if len(set(texts)) == len(texts):
+                break
+        # The rounded edges are the real ones, so that the labels are true.
+        place = pl.sum_horizontal((column >= float(text)).cast(pl.Int64) for text in texts[1:-1])
+        labels = [
+            f"< {texts[1]}",
+            *(f"{texts[k]} to {texts[k + 1]}" for k in range(1, most - 1)),
+            f"≥ {texts[-2]}",
+        ]
+        place = pl.when(column.is_null()).then(most).otherwise(place)
+        return Bins(place, labels + ["-"] * values.null_count())
+
+
+def set_ticks(axes: "Axes", labels: list[str], letters: int) -> None:
+    """`letters` is how many fit side by side."""
+    is_crowded = (max(map(len, labels)) + 1) * len(labels) > letters
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    axes.set_xticks(range(len(labels)), labels, **slant)  # type: ignore[arg-type]

@@ -1,0 +1,183 @@
+"""Which sections a study's report has, and what goes into each."""
+
+import json
+from collections.abc import Iterator
+
+import polars as pl
+
+from sweep.analysis import views
+from sweep.analysis.cost import size_key
+from sweep.analysis.exactness import default_grouping
+from sweep.analysis.intervals import numeric_axes, other_settings
+from sweep.analysis.report import findings, maps, trends
+from sweep.analysis.report.parts import TABLE_ROWS, Picture, Section, Table, count
+from sweep.analysis.report.scales import varying
+from sweep.analysis.report.worst import command, worst_cases
+from sweep.analysis.rows import STEP, VERDICTS, Rows, grouped, name_of
+from sweep.models import BUILT_IN, load_model
+from sweep.models.base import Reference
+from sweep.store.reader import Results
+
+STUDY_LETTERS = 50_000
+COUNTS = (*VERDICTS, "optimal", "infeasible", "unbounded", "no_answer")
+
+
+def _drawn(*pictures: Picture | None) -> list[Picture]:
+    return [picture for picture in pictures if picture]
+
+
+class Sections:
+    def __init__(self, results: Results, all_studies: bool) -> None:
+        self.results, self.all_studies = results, all_studies
+        self.rows = Rows.of(results, all_studies).in_memory()
+        self.counts = findings.tally(self.rows)
+        self.has_optima = bool(set(self.counts) - {"infeasible", "unbounded", "no answer"})
+        self.axis = self._main_axis()
+
+    def __iter__(self) -> Iterator[Section]:
+        makers = [self.outcomes, self.intervals]
+        if self.has_optima and self.rows.has_verdicts:
+            makers += [self.gaps, self.convergence, self.cost, self.theory, self.objective, self.worst]
+        elif self.has_optima:
+            makers += [self.objective, self.cost, self.worst]
+        return filter(None, (make() for make in (*makers, self.failures, self.provenance)))
+
+    def _main_axis(self) -> str | None:
+        """The axis that was refined, known by its uneven counts; else the step; else the first of numbers."""
+        rows = self.rows
+        keys = [key for key in varying(rows) if key in numeric_axes(rows) and key not in rows.versions]
+        if keys and sum(self.counts.values()) > rows.run.cases and not self.all_studies:
+            unevenness = rows.frame.select(
+                pl.col(keys).unique_counts().max() / pl.col(keys).unique_counts().min()
+            )
+            scores = unevenness.collect().row(0, named=True)
+            return max(keys, key=lambda key: scores[key] * rows.levels[key])
+        return keys[0] if keys else None
+
+    def _view(self, name: str, by: list[str] | None = None) -> tuple[pl.DataFrame, str]:
+        """With the command that prints it."""
+        options = [
+            "--view",
+            name,
+            *(f"--by={name_of(key)}" for key in by or []),
+            *["--all"] * self.all_studies,
+        ]
+        return views.VIEWS[name](self.rows, by).collect(), command(self.results, "show", *options)
+
+    def outcomes(self) -> Section:
+        rows, by = self.rows, default_grouping(self.rows)
+        table, again = self._view("exactness", by[:2] if len(by) > 2 else None)
+        section = Section(
+            "Exactness" if rows.has_verdicts else "Outcomes", findings.overall(rows, self.counts)
+        )
+        if rows.has_verdicts and self.counts:
+            section.findings += [*findings.exactness(rows), *findings.losses(rows)]
+        if len(self.counts) > 1:
+            has_map = rows.has_verdicts and self.has_optima
+            section.pictures = _drawn(
+                maps.exactness_map(rows) if has_map else None, maps.outcomes_by_axis(rows)
+            )
+        elif rows.has_verdicts and self.has_optima:
+            section.pictures = _drawn(maps.exactness_map(rows))
+        unseen = [key for key in table.columns if key in COUNTS and not table[key].sum()]
+        section.tables.append(Table.of(table.drop(unseen), "", again))
+        return section
+
+    def intervals(self) -> Section | None:
+        if not self.axis or len(self.counts) < 2 or not (picture := maps.strips(self.rows, self.axis)):
+            return None
+        table, again = self._view("intervals", [self.axis])
+        found = findings.returns_to_exact(table) if self.rows.has_verdicts else []
+        caption = "Runs of neighbouring cases with one outcome."
+        if len(table) > TABLE_ROWS and (others := other_settings(self.rows, self.axis)):
+            table = table.filter(pl.len().over(others) > 1)
+            caption += " Settings with a single run are left out."
+        title = f"Intervals of {name_of(self.axis)}"
+        return Section(title, found, pictures=[picture], tables=[Table.of(table, caption, again)])
+
+    def gaps(self) -> Section | None:
+        axis = STEP if STEP in varying(self.rows) and self.rows.is_numeric(STEP) else self.axis
+        if not axis or not (picture := trends.gaps(self.rows, axis)):
+            return None
+        return Section(f"Gap against {name_of(axis)}", pictures=[picture])
+
+    def convergence(self) -> Section | None:
+        if self.rows.levels.get(STEP, 0) < 3:
+            return None
+        table, again = self._view("convergence")
+        if not table["estimates"].sum():
+            text = "No order can be told: that takes three steps whose objectives move one way, beyond solver noise."
+            return Section("Convergence", text=text)
+        caption = "Each setting of the other axes gives one estimate, from its three finest steps above solver noise."
+        pictures, tables = _drawn(trends.convergence(self.rows, table)), [Table.of(table, caption, again)]
+        return Section("Convergence", findings.convergence(table), pictures=pictures, tables=tables)
+
+    def cost(self) -> Section | None:
+        if not (size := size_key(self.rows)):
+            return None
+        table, again = self._view("cost")
+        if not table["exponent"].count():
+            return None
+        pictures, tables = [trends.cost(self.rows, size, table)], [Table.of(table, "", again)]
+        return Section("Cost against size", findings.cost(table), pictures=pictures, tables=tables)
+
+    def theory(self) -> Section:
+        table, again = self._view("theory")
+        text = (
+            "A guarantee implies exactness where it holds, and says nothing where it fails. An indication promises "
+            "only that some step is exact. An assumption is one premise of a theorem. Conditions that do not apply "
+            "are left out."
+        )
+        table = table.drop_nulls("holds")
+        section = Section("Theory against observation", findings.theory(self.rows), text)
+        section.tables.append(Table.of(table, "", again))
+        if not self.rows.versions and len(self.counts) > 1:
+            section.pictures.append(trends.theory(table))
+        return section
+
+    def objective(self) -> Section:
+        run, found = self.results.latest, findings.objective_range(self.rows)
+        if not run.sources and run.model in BUILT_IN and not self.rows.versions:
+            found += load_model(Reference(run.model)).summary(self.results.cases(self.all_studies))
+        pictures = _drawn(trends.objectives(self.rows))
+        is_headline = not self.rows.has_verdicts or not pictures
+        return Section("Objective", found if is_headline else [], " ".join(found), pictures=pictures)
+
+    def worst(self) -> Section | None:
+        return worst_cases(self.results, self.rows)
+
+    def failures(self) -> Section:
+        table, again = self._view("failures")
+        if table.is_empty():
+            return Section("Failures", text="None: every stored case has an answer.")
+        first = table.row(0, named=True)
+        found = f"The commonest failure, in {count(first['cases'])}, is {first['status']}: {first['cause'] or '-'}"
+        return Section(
+            "Failures",
+            [found[:400].rstrip(".") + "."],
+            "To try the first example again:",
+            command(self.results, "solve", "--case", first["example_case_id"]),
+            tables=[Table.of(table, "Messages that differ only in their numbers count as one cause.", again)],
+        )
+
+    def provenance(self) -> Section:
+        latest, shown = (
+            self.results.latest,
+            dict(grouped(self.rows.frame, ["run"], cases=pl.len()).collect().rows()),
+        )
+        fields = ("run", "study_file", "started", "finished", "host")
+        runs = [
+            {name: getattr(run, name) for name in fields} | {"cases": shown.get(run.run, 0)}
+            for run in reversed(self.results.runs)
+            if run.run in shown or run is latest
+        ]
+        software = ", ".join(f"{name} {version}" for name, version in latest.versions.items())
+        study = json.dumps(latest.study, indent=1, ensure_ascii=False)
+        return Section(
+            "Provenance",
+            text=f"Model: {latest.model}. The latest run used {software}, on {latest.platform}.",
+            tables=[
+                Table.of(pl.DataFrame(runs, infer_schema_length=None), "The runs that stored these cases.")
+            ],
+            listing=study[:STUDY_LETTERS] + "\n... The rest is in runs/." * (len(study) > STUDY_LETTERS),
+        )

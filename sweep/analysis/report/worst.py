@@ -1,0 +1,88 @@
+"""Single cases worth a look, with their trajectories."""
+
+import os
+import shlex
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from sweep.analysis.case_plot import plot_case
+from sweep.analysis.report.parts import Picture, Section, Table, describe
+from sweep.analysis.report.scales import varying
+from sweep.analysis.rows import Rows
+from sweep.engine import single
+from sweep.errors import InputError
+from sweep.store.reader import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SHOWN = 3
+CHEAP_SECONDS = 3
+CHEAP_VARIABLES = 50_000
+MEASURES = ("verdict", "objective", "gap", "optimality_gap", "worst_tank", "worst_time", "message")
+
+
+def command(results: Results, verb: str, *options: str) -> str:
+    return shlex.join(["sweep", verb, os.path.abspath(results.folder.path), *options])
+
+
+def _chosen(rows: Rows) -> tuple[str, str, list[dict[str, Any]]]:
+    solved = rows.frame.filter(status="optimal")
+    if not rows.has_verdicts:
+        ends = [solved.top_k(1, by=["objective", "case_id"], reverse=is_low) for is_low in (True, False)]
+        found = pl.concat(ends).unique("case_id", maintain_order=True).collect().to_dicts()
+        return "Extreme cases", "The cases with the lowest and the highest objective.", found
+    ranks = [pl.col("verdict") == "inexact", pl.col("gap"), pl.col("case_id")]
+    found = solved.top_k(SHOWN, by=ranks).sort(ranks, descending=True).collect().to_dicts()
+    if with_slack := [row for row in found if row["verdict"] != "exact"]:
+        return "Worst cases", "Inexact cases first, and of those the ones with the largest gap.", with_slack
+    return "Worst cases", "No case has slack. This one has the largest gap.", found[:1]
+
+
+def _figure(results: Results, row: dict[str, Any]) -> tuple["Figure | None", str]:
+    """With a caption, or else with the reason that there is no figure."""
+    trajectory = pl.DataFrame()
+    if (stored := results.trajectories()) is not None:
+        trajectory = stored.filter(case_id=row["case_id"], run=row["run"]).collect()
+    caption = "The stored solution."
+    if any(run.sources for run in results.runs):  # rebuilding the study would run the user's code
+        figure = plot_case(row, trajectory)
+        return figure, caption if figure else "No trajectory is stored."
+    is_cheap = (row["solve_seconds"] or 0) <= CHEAP_SECONDS and (row.get("variables") or 0) <= CHEAP_VARIABLES
+    if trajectory.is_empty() and not is_cheap:
+        return None, "No trajectory is stored, and the case is too costly to solve for a report."
+    try:
+        study, block = single.find_in_results(results, row["case_id"])
+        if trajectory.is_empty():
+            solution = single.solve_case(study, block, lambda _: None)
+            row, trajectory, caption = solution.row, solution.trajectory, "Solved again for this report."
+            if row["status"] != "optimal":
+                return None, f"No trajectory is stored, and solving again ended as {row['status']}."
+        else:
+            row = results.cases(all_studies=True).filter(case_id=row["case_id"]).collect().row(0, named=True)
+        figure = plot_case(row, trajectory, study.model, single.batch_of(study, block))
+    except InputError as error:
+        figure = plot_case(row, trajectory)
+        return figure, caption if figure else f"It cannot be solved again here: {error}"
+    return figure, caption if figure else "The case has no trajectory."
+
+
+def worst_cases(results: Results, rows: Rows) -> Section | None:
+    title, text, chosen = _chosen(rows)
+    section = Section(title, text=text)
+    for row in chosen:
+        case_id = row["case_id"]
+        measures = pl.DataFrame([{key: row[key] for key in MEASURES if row.get(key) is not None}])
+        child = Section(
+            describe(row, varying(rows)) or case_id,
+            command=command(results, "solve", "--case", case_id),
+            tables=[Table.of(measures, "")],
+        )
+        figure, caption = _figure(results, row)
+        if figure:
+            child.pictures.append(Picture(f"case-{case_id}", figure, caption))
+        else:
+            child.text = caption
+        section.children.append(child)
+    return section if chosen else None
