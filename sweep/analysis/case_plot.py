@@ -21,7 +21,7 @@ TITLES = {
     "rate": "rate of {}",
     "slack": "slack of {}",
 }
-KINETICS: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 0.8}
+KINETICS: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 1}
 
 
 def plot_case(
@@ -99,4 +99,6 @@ def _over_time(axes: "Axes", part: pl.DataFrame, worst_tank: int) -> None:
         label, marker = f"tank {own['tank'][0]}" if own["tank"][0] else "", "." if len(own) <= 30 else ""
         axes.plot(own["time"], own["value"], color=colour, linewidth=1.2, marker=marker, label=label)
         if "kinetics" in own.columns:
-            axes.plot(own["time"], own["kinetics"], color="black", label="true kinetics", **KINETICS)
+            axes.plot(own["time"], own["kinetics"], color=colour, **KINETICS)
+    if "kinetics" in part.columns:
+        axes.plot([], [], color="black", label="true kinetics", **KINETICS)

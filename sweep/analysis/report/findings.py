@@ -4,7 +4,7 @@ import polars as pl
 
 from sweep.analysis.exactness import exact_share
 from sweep.analysis.report.parts import count, describe, label, percent
-from sweep.analysis.report.scales import outcome, varying
+from sweep.analysis.report.scales import outcome, principal, varying
 from sweep.analysis.rows import Rows, grouped, name_of
 from sweep.analysis.theory import is_guaranteed, judged
 
@@ -56,7 +56,7 @@ def exactness(rows: Rows) -> list[str]:
         [f"The relaxation is exact in {percent(share)} of the {count(total)} with an optimum."],
         [],
     )
-    for key in varying(rows):
+    for key in principal(rows):
         if rows.levels[key] <= 12 and 5 * rows.levels[key] <= total:
             shares = grouped(frame, [key], share=exact_share()).sort("share", maintain_order=True).collect()
             low, high = shares.row(0, named=True), shares.row(-1, named=True)

@@ -9,7 +9,7 @@ from sweep.analysis.drawing import OUTCOMES, SMALL, add_legend, literal, new_fig
 from sweep.analysis.exactness import exact_share
 from sweep.analysis.intervals import other_settings
 from sweep.analysis.report.parts import Picture, count, label, percent
-from sweep.analysis.report.scales import Bins, outcome, set_ticks, set_x, varying
+from sweep.analysis.report.scales import Bins, outcome, principal, set_ticks, set_x, varying
 from sweep.analysis.rows import STEP, TANKS, Rows, distinct, name_of
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def _draw_cells(axes: "Axes", part: pl.DataFrame, shape: tuple[int, int]) -> Non
 
 
 def outcomes_by_axis(rows: Rows) -> Picture | None:
-    if not (keys := distinct(rows.versions, varying(rows))[:MOST_PANELS]):
+    if not (keys := distinct(rows.versions, principal(rows))[:MOST_PANELS]):
         return None
     figure, columns = new_figure(), 2 if len(keys) == 4 else min(3, len(keys))
     grid = panels(figure, len(keys), columns, 2.1, sharey=True)

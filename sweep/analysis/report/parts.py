@@ -70,6 +70,8 @@ def describe(row: dict[str, Any], keys: list[str]) -> str:
 def label(row: dict[str, Any], keys: list[str]) -> str:
     """Text speaks for itself; a number needs its name."""
     return ", ".join(
-        row[key] if isinstance(row[key], str) else f"{name_of(key).rpartition('.')[2]} {cell_text(row[key])}"
+        row[key]
+        if isinstance(row[key], str) and not row[key][:1].isdigit()
+        else f"{name_of(key).rpartition('.')[2]} {cell_text(row[key])}"
         for key in keys
     )

@@ -22,6 +22,18 @@ def varying(rows: Rows) -> list[str]:
     return [key for key in distinct([STEP, TANKS, SCHEME], rows.settings) if rows.levels.get(key, 0) > 1]
 
 
+def principal(rows: Rows) -> list[str]:
+    """Those that vary, without a key that moves with an earlier one and takes no more values."""
+    keys = varying(rows)
+    return [
+        key
+        for place, key in enumerate(keys)
+        if not any(
+            key in rows.moving_with(own) and rows.levels[key] <= rows.levels[own] for own in keys[:place]
+        )
+    ]
+
+
 def outcome(rows: Rows) -> pl.Expr:
     status = pl.when(pl.col("status").is_in(ANSWERS)).then("status").otherwise(pl.lit("no answer"))
     return (pl.coalesce("verdict", status) if rows.has_verdicts else status).alias("outcome")
@@ -34,16 +46,21 @@ def is_logarithmic(values: np.ndarray) -> bool:
     return bool(np.median(values) < 0.4 * (values[0] + values[-1]))
 
 
-def set_x(axes: "Axes", title: str, values: np.ndarray) -> None:
+def set_x(axes: "Axes", title: str, values: np.ndarray, is_log: bool = False) -> None:
     from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
     axes.set_xlabel(literal(name_of(title)))
-    if is_logarithmic(values):
+    if is_log or is_logarithmic(values):
         axes.set_xscale("log")
         is_short = np.nanmax(values) < 300 * np.nanmin(values)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_short else (1,), numticks=7))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_locator(NullLocator())
+    if 1 < len(few := np.unique(values)) <= 6:
+        spacing = np.diff(np.log(few) if axes.get_xscale() == "log" else few)
+        texts = [f"{value:.3g}" for value in few]
+        if spacing.min() > 0.08 * spacing.sum() and len(set(texts)) == len(few):
+            axes.set_xticks(few, texts)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from sweep.analysis.convergence import ladders
 from sweep.analysis.cost import timed
 from sweep.analysis.drawing import MARKERS, OUTCOMES, SMALL, add_legend, literal, new_figure, panels, style
 from sweep.analysis.report.parts import Picture, label
-from sweep.analysis.report.scales import Bins, is_logarithmic, set_ticks, set_x, varying
+from sweep.analysis.report.scales import Bins, principal, set_ticks, set_x, varying
 from sweep.analysis.rows import STEP, VERDICTS, Rows, distinct, name_of
 
 MOST_SERIES = len(MARKERS)
@@ -83,7 +83,7 @@ def _tolerance(rows: Rows) -> float | None:
 
 
 def objectives(rows: Rows) -> Picture | None:
-    solved, keys = rows.frame.filter(status="optimal"), varying(rows)[:9]
+    solved, keys = rows.frame.filter(status="optimal"), principal(rows)[:9]
     if not keys or solved.head(1).collect().is_empty():
         return None
     figure, columns = new_figure(), 2 if len(keys) == 4 else min(3, len(keys))
@@ -133,7 +133,7 @@ def convergence(rows: Rows, table: pl.DataFrame) -> Picture | None:
         if row["scheme_order"]:
             right.plot(row["scheme_order"], place, "k|", markersize=14, label="the scheme's own order")
     left.set(yscale="log", ylabel="relative distance from the finest step")
-    set_x(left, STEP, curves["x"].to_numpy())
+    set_x(left, STEP, curves["x"].to_numpy(), is_log=True)
     right.set_yticks(np.arange(len(names)), names)
     right.set(xlabel="observed order", ylim=(len(names) - 0.5, -0.5))
     add_legend(figure, [left, right])
@@ -154,9 +154,8 @@ def cost(rows: Rows, size: str, table: pl.DataFrame) -> Picture:
             look["label"] += f" (exponent {exponent:.2f})"
         axes.vlines(part["x"], part["low"], part["high"], color=look["color"], alpha=0.3, linewidth=3)
         axes.plot(part["x"], part["median"], **look)
-    axes.set(yscale="log", ylabel="seconds per case", xlabel="variables")
-    if is_logarithmic(curves["x"].to_numpy()):
-        set_x(axes, "variables", curves["x"].to_numpy())
+    axes.set(yscale="log", ylabel="seconds per case")
+    set_x(axes, "variables", curves["x"].to_numpy(), is_log=True)
     add_legend(figure, [axes])
     caption = "Median and range of the solve time. The time of a batch is divided among its cases."
     return Picture("cost", figure, caption + _left_out(curves, series))

@@ -9,7 +9,7 @@ import polars as pl
 from sweep.analysis.case_plot import plot_case
 from sweep.analysis.report.parts import Picture, Section, Table, describe
 from sweep.analysis.report.scales import varying
-from sweep.analysis.rows import Rows
+from sweep.analysis.rows import MARK, Rows
 from sweep.engine import single
 from sweep.errors import InputError
 from sweep.store.reader import Results
@@ -71,9 +71,10 @@ def _figure(results: Results, row: dict[str, Any]) -> tuple["Figure | None", str
 def worst_cases(results: Results, rows: Rows) -> Section | None:
     title, text, chosen = _chosen(rows)
     section = Section(title, text=text)
+    own = [key for key in rows.schema if key.startswith(MARK) and key not in rows.settings]
     for row in chosen:
         case_id = row["case_id"]
-        measures = pl.DataFrame([{key: row[key] for key in MEASURES if row.get(key) is not None}])
+        measures = pl.DataFrame([{key: row[key] for key in (*MEASURES, *own) if row.get(key) is not None}])
         child = Section(
             describe(row, varying(rows)) or case_id,
             command=command(results, "solve", "--case", case_id),
