@@ -12,6 +12,8 @@ import numpy as np
 from sweep.conic.jit import entry_point, kernel
 from sweep.conic.program import CONE_SIZE, Floats, Indices, Pattern, Programs
 
+ROUNDING = 1e-15
+
 
 class Residuals(NamedTuple):
     """Relative errors, one per program. A point with a NaN has infinite ones."""
@@ -130,14 +132,17 @@ def _project(pattern: Pattern, v: Floats) -> Floats:
     return v
 
 
+@np.errstate(all="ignore")
 def infeasibility(programs: Programs, case: int, y: Floats) -> float:
     """The error e of a Farkas certificate: no feasible point has all its entries below 1/e."""
     y = _project(programs.pattern, y)
     margin = -programs.rhs[case] @ y
     error = np.abs(programs.pattern.matrix(programs.values[case]).T @ y).sum()
+    error += ROUNDING * np.abs(y).sum()
     return float(error / margin) if margin > 0 and np.isfinite(error) else np.inf
 
 
+@np.errstate(all="ignore")
 def unboundedness(programs: Programs, case: int, ray: Floats) -> float:
     """How far a direction leaves the cone or meets curvature, for each unit that it gains in the objective."""
     pattern, cost = programs.pattern, programs.cost[case]

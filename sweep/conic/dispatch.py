@@ -14,7 +14,8 @@ from sweep.conic.solvers.base import Claim, Reply, Request
 
 # Solvers aim at the tolerance by their own measures. The check allows this much more by its stricter one.
 ALLOWANCE = 10
-CERTIFICATE_TOLERANCE = 1e-6
+INFEASIBLE_TOLERANCE = 1e-5  # then no point within 1e5 of the program's units is feasible
+RAY_TOLERANCE = 1e-6
 NEARLY = 1e-3  # an error below this makes a case inaccurate rather than failed
 
 
@@ -138,15 +139,10 @@ def _find_any_point(programs: Programs, case: int, choice: Choice) -> Answers:
 def _settled(programs: Programs, case: int, reply: Reply, choice: Choice) -> str | None:
     """The status of a case without an optimum, if its solver has proved one or run out of time."""
     claim = reply.claim[case]
-    if (
-        claim == Claim.INFEASIBLE
-        and check.infeasibility(programs, case, reply.y[case]) <= CERTIFICATE_TOLERANCE
-    ):
+    # Multipliers that diverge can be a certificate too, whatever their solver made of them.
+    if check.infeasibility(programs, case, reply.y[case]) <= INFEASIBLE_TOLERANCE:
         return "infeasible"
-    if (
-        claim == Claim.UNBOUNDED
-        and check.unboundedness(programs, case, reply.x[case]) <= CERTIFICATE_TOLERANCE
-    ):
+    if claim == Claim.UNBOUNDED and check.unboundedness(programs, case, reply.x[case]) <= RAY_TOLERANCE:
         # A ray proves nothing without a point to start from.
         start = _find_any_point(programs, case, choice)
         if start.status[0] == "infeasible":

@@ -4,6 +4,8 @@ No lane reads another's numbers, and a lane's answer is saved by select, so a ca
 whatever shares its registers. Nothing is claimed here: the best point of each lane goes to the check.
 """
 
+import math
+
 from sweep.conic.batch import cones, newton
 from sweep.conic.batch.lanes import (
     WIDTH,
@@ -52,7 +54,7 @@ def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, 
     """Take the full predictor step from the cone's identity, then move back inside."""
     for j in range(plan.unknowns):
         point.x[j] = 0.0
-        point.best_x[j] = 0.0
+        point.best_x[j] = math.nan
     for row in range(plan.rows):
         is_head = row < plan.linear_rows or (row - plan.linear_rows) % CONE_SIZE == 0
         point.s[row] = point.z[row] = 1.0 if is_head else 0.0

@@ -17,6 +17,8 @@ from sweep.models.relaxation.solution import Solution
 from sweep.models.relaxation.units import NOTHING, peak
 
 ROUNDING = 1e-9  # relative, in the tests of signs
+# Wherever a rate has slack its multiplier is zero, and a solver's noise must not make that a guarantee.
+ZERO_MULTIPLIER = 1e-6
 USED_UP = 1e-5  # of a species' unit
 MATRIX_ENTRIES_AT_ONCE = 4_000_000
 STATE_LIMITS = ("min", "max", "release_max", "rate_min", "rate_max")
@@ -122,7 +124,7 @@ def growth_multipliers(plant: Plant, solution: Solution) -> Floats:
     count, periods, states = len(plant), plant.structure.periods, linearised.state_count(plant)
     along_states, along_rates = _gradients(plant, solution)
     z = solution.nonnegative_concentrations()
-    holdup, discount = NOTHING, NOTHING
+    holdup, discount, size = NOTHING, NOTHING, NOTHING
     if plant.structure.scheme:
         holdup = linearised.volumes(plant) / plant["step"]
         discount = plant["weight"][:, :1] / plant["step"]
@@ -144,7 +146,9 @@ def growth_multipliers(plant: Plant, solution: Solution) -> Floats:
             right = source[:, k : k + 1] + discount * holdup * later
             later = prices[:, k : k + 1] = _solve(matrix[:, k : k + 1], right[..., None])[..., 0]
         multipliers.append(-f_rate - _times(made, prices))
-    return np.concatenate(multipliers[::-1], axis=1)
+        size = np.maximum(size, peak(np.abs(f_rate) + _times(np.abs(made), np.abs(prices))))
+    found = np.concatenate(multipliers[::-1], axis=1)
+    return np.where(np.abs(found) <= ZERO_MULTIPLIER * size, 0.0, found)
 
 
 def _gradostat_results(

@@ -1,0 +1,183 @@
+"""The conic layer on programs that have nothing to do with tanks."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import sparse
+from support import ROOT
+
+from sweep.conic import check, dispatch
+from sweep.conic.builder import Builder
+from sweep.conic.choice import Choice
+from sweep.conic.program import Pattern, Programs
+from sweep.conic.solvers import solver_function
+from sweep.conic.solvers.base import Claim, Reply, Request
+
+
+def planted(seed, count=11, quadratic=False, spread=1.0):
+    """Random programs built around a known optimal pair, with rows and columns scaled by up to `spread`."""
+    random = np.random.default_rng(seed)
+    variables = int(random.integers(4, 60))
+    equalities, inequalities, cones = (int(random.integers(0, variables // 2)), 2 * variables, variables // 2)
+    rows = equalities + inequalities + 3 * cones
+    mask = random.random((rows, variables)) < random.uniform(0.03, 0.3)
+    mask[np.arange(rows), np.arange(rows) % variables] = True
+    shape = sparse.csr_matrix(mask)
+    pattern = Pattern(
+        variables, equalities, inequalities, cones, shape.indptr, shape.indices, np.zeros(0, int)
+    )
+    data, objectives = [], []
+    for _ in range(count):
+        row_scale = spread ** random.uniform(-1, 1, rows)
+        row_scale[pattern.linear_rows :] = np.repeat(row_scale[pattern.linear_rows :: 3], 3)
+        values = random.normal(size=shape.nnz) * row_scale[pattern.row_of_entry]
+        x, active = random.normal(size=variables), random.random(inequalities) < 0.4
+        angle = random.uniform(0, 2 * np.pi, cones)
+        edge = np.column_stack([np.ones(cones), np.cos(angle), np.sin(angle)])
+        s = np.concatenate([np.zeros(equalities), ~active, edge.ravel()]) * row_scale
+        y = np.concatenate([random.normal(size=equalities), active, (edge * [1, -1, -1]).ravel()]) / row_scale
+        curvature = quadratic * random.random(variables) * (random.random(variables) < 0.5)
+        matrix = pattern.matrix(values)
+        cost = -curvature * x - matrix.T @ y
+        data.append((values, matrix @ x + s, cost, curvature, 3.0))
+        objectives.append(cost @ x + 0.5 * curvature @ x**2 + 3)
+    return Programs(pattern, *map(np.array, zip(*data, strict=True))), np.array(objectives)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_batch_solver_finds_planted_optima(seed):
+    programs, objectives = planted(seed, quadratic=seed % 2, spread=1e3 if seed % 3 == 0 else 1)
+    answers = dispatch.solve(programs, Choice("batch"))
+    assert set(answers.status) == {"optimal"}
+    assert np.mean(answers.solver == "batch") > 0.8
+    assert programs.objective(answers.x) == pytest.approx(objectives, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "qoco", "scs"])
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_other_solvers_answer_with_multipliers_that_pass_the_check(solver, quadratic):
+    programs, objectives = planted(5, count=2, quadratic=quadratic)
+    answers = dispatch.solve(programs, Choice(solver))
+    assert list(answers.solver) == [solver] * 2
+    assert programs.objective(answers.x) == pytest.approx(objectives, rel=1e-6)
+
+
+def test_a_lane_does_not_feel_its_neighbours():
+    programs, _ = planted(3, count=13)
+    together = solver_function("batch")(programs, Request(1e-8))
+    spoilt = replace(programs, values=programs.values.copy(), rhs=programs.rhs.copy())
+    spoilt.values[0], spoilt.rhs[2], spoilt.values[9] = np.nan, -1e9, 0
+    beside_trouble = solver_function("batch")(spoilt, Request(1e-8))
+    for case in (1, 5, 12):
+        alone = solver_function("batch")(programs.take(np.array([case])), Request(1e-8))
+        assert np.isfinite(alone.x).all()
+        assert np.array_equal(alone.x[0], together.x[case])
+        assert np.array_equal(alone.x[0], beside_trouble.x[case])
+
+
+def test_kernels_compile_for_a_cpu_without_wide_registers(tmp_path):
+    script = (
+        "from test_conic import *\n"
+        "programs, objectives = planted(7)\n"
+        "reply = solver_function('batch')(programs, Request(1e-8))\n"
+        "assert programs.objective(reply.x) == pytest.approx(objectives, rel=1e-6)"
+    )
+    compile_first = (
+        "from sweep.conic.trial import compile_kernels; compile_kernels(print); compile_kernels(print)\n"
+    )
+    settings = {
+        "NUMBA_CPU_NAME": "generic",
+        "SWEEP_CACHE": str(tmp_path),
+        "PYTHONPATH": f"{ROOT}:{ROOT}/tests",
+    }
+    run = subprocess.run(
+        [sys.executable, "-c", compile_first + script],
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("Compiling") == 1
+    assert list(tmp_path.glob("kernels-*/**/*.nbc"))
+
+
+def disc(radius, gain=1.0):
+    """Maximise gain * w with u v >= w^2, u + v <= 2 radius and w >= 1: the optimum is radius."""
+    radius = np.array(radius, float)[:, None]
+    builder = Builder(len(radius))
+    u, v, w = (builder.variable((1,)) for _ in range(3))
+    builder.hyperbolic(u, v, w)
+    builder.nonnegative(2 * radius - u - v)
+    builder.nonnegative(w - 1)
+    builder.minimise(-gain * w)
+    return builder.finish()
+
+
+@pytest.mark.parametrize("solver", ["auto", "batch", "clarabel", "qoco", "scs", "scip"])
+def test_infeasible_cases_are_told_from_their_batch_mates(solver):
+    programs = disc([2, 0.5, 3, 0.999, 1.001])
+    answers = dispatch.solve(programs, Choice(solver, peers=5))
+    assert list(answers.status) == ["optimal", "infeasible", "optimal", "infeasible", "optimal"]
+    assert programs.objective(answers.x)[::2] == pytest.approx([-2, -3, -1.001], rel=1e-7)
+
+
+def test_a_ray_without_a_feasible_point_is_not_unbounded():
+    builder = Builder(2)
+    u, v = builder.variable((1,)), builder.variable((1,))
+    builder.nonnegative(u)
+    builder.nonnegative(v)
+    builder.nonnegative(np.array([[1.0], [-1.0]]) - v)
+    builder.minimise(-u)
+    assert list(dispatch.solve(builder.finish(), Choice("batch")).status) == ["unbounded", "infeasible"]
+
+
+def test_the_check_notices_each_kind_of_error():
+    programs = disc([2])
+    x, y = np.array([[2.0, 2, 2]]), np.array([[0.5, 0, 1, 0, -1]])
+    assert check.optimality(programs, x, y).worst() < 1e-15
+    assert check.optimality(programs, x * 1.001, y).primal > 1e-4
+    assert check.optimality(programs, x + np.array([0, 0, 0.01]), y).primal > 1e-3
+    assert check.optimality(programs, x, y * 1.01).dual > 1e-3
+    assert check.optimality(programs, x, y + np.array([0, -0.1, 0, 0, -0.1])).dual > 1e-2
+    feasible = check.optimality(programs, x * 0.99, y)
+    assert (feasible.primal, feasible.dual) == (0, 0)
+    assert feasible.gap == pytest.approx(0.02 / 1.98)
+    assert check.optimality(programs, x * np.nan, y).worst() == np.inf
+
+
+@pytest.mark.parametrize("claim", [Claim.POINT, Claim.INFEASIBLE, Claim.UNBOUNDED])
+def test_a_solver_is_never_taken_at_its_word(claim, monkeypatch):
+    def liar(programs, request):
+        reply = Reply.blank(programs)
+        reply.claim[:], reply.x[:], reply.y[:] = claim, 1.9, 1
+        return reply
+
+    monkeypatch.setattr(
+        dispatch, "solver_function", lambda name: liar if name == "qoco" else solver_function(name)
+    )
+    answers = dispatch.solve(disc([2]), Choice("qoco"))
+    assert (answers.status[0], answers.solver[0]) == ("optimal", "clarabel")
+    assert answers.x[0] == pytest.approx([2, 2, 2], abs=1e-3)
+
+
+def test_the_builder_sums_broadcasts_and_masks_like_cvxpy():
+    random = np.random.default_rng(0)
+    weight, target, cap = random.random((3, 2, 4)), random.normal(size=(3, 2, 4)), random.random((3, 1, 4))
+    mask = random.random((2, 4)) < 0.7
+    builder = Builder(3)
+    x = builder.variable((2, 4))
+    builder.nonnegative(cap - x - 0.5 * x.take(np.array([1, 2, 3, 0]), -1), where=mask)
+    builder.minimise_squares(weight, 2 * x, target)
+    programs = builder.finish()
+    found = programs.objective(dispatch.solve(programs, Choice("batch")).x)
+    for case in range(3):
+        v = cp.Variable((2, 4))
+        slack = np.broadcast_to(cap[case], (2, 4)) - v - 0.5 * v[:, [1, 2, 3, 0]]
+        objective = cp.sum(cp.multiply(weight[case], cp.square(2 * v - target[case])))
+        expected = cp.Problem(cp.Minimize(objective), [slack[mask] >= 0]).solve(solver="CLARABEL")
+        assert found[case] == pytest.approx(expected, abs=1e-6)
