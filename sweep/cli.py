@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is instant."""
 
 import os
+import signal
 import sys
 import warnings
 from enum import StrEnum
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sweep.errors import InputError, StoreError
+from sweep.errors import InputError
 
 app = typer.Typer(
     help="Sweep conic relaxations of bioreactor networks, and map where they are exact.",
@@ -284,9 +285,10 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="sweep")
-    except (InputError, StoreError) as error:
+    except (InputError, OSError) as error:
         _say(f"Error: {error}")
         sys.exit(BAD_INPUT if isinstance(error, InputError) else UNANSWERED)
     except SystemExit as leaving:

@@ -28,7 +28,7 @@ class Status:
 
 
 def read_status(results: Results) -> Status:
-    live = [run for run in results.runs if is_live(results.folder, run)]
+    live = [run for run in results.runs if not run.finished and is_live(results.folder, run.run)]
     counts = results.cases().group_by("status", "run").len().collect()
     statuses = dict(counts.group_by("status").agg(pl.col("len").sum()).sort("status").rows())
     now, rate, lines = datetime.now(UTC), 0.0, []

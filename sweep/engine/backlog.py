@@ -29,11 +29,9 @@ class Task:
     def __len__(self) -> int:
         return len(self.heads)
 
-    def apart(self) -> list["Task"]:
-        cases = range(len(self))
-        return [
-            replace(self, batch=self.batch.take(np.array([k])), heads=self.heads.slice(k, 1)) for k in cases
-        ]
+    def split(self, size: int) -> list["Task"]:
+        pieces = (np.arange(first, min(len(self), first + size)) for first in range(0, len(self), size))
+        return [replace(self, batch=self.batch.take(own), heads=self.heads.take(own)) for own in pieces]
 
 
 @dataclass
@@ -105,9 +103,14 @@ class Backlog:
         return task
 
     def _take_again(self, fits: Callable[[Batch, int], bool]) -> Task | None:
-        return (
-            self._again.popleft() if self._again and fits(self._again[0].batch, len(self._again[0])) else None
-        )
+        if not self._again:
+            return None
+        task = self._again[0]
+        if fits(task.batch, len(task)):
+            return self._again.popleft()
+        if len(task) > task.batch.granule:  # the node that it was cut for may be gone
+            self._again.extendleft(self._again.popleft().split(task.batch.granule))
+        return None
 
     def _cut(self, fits: Callable[[Batch, int], bool], most: float) -> Task | None:
         if not self._ready:

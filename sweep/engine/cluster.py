@@ -3,10 +3,10 @@
 import logging
 import os
 import secrets
-import shutil
 import signal
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from sweep.engine import janitor
 from sweep.errors import InputError
 
 SILENT = {
@@ -48,6 +49,13 @@ def allowed_cores() -> int:
     return max(1, min(limits))
 
 
+def allocated_memory(cores: int) -> tuple[int, int] | None:
+    """Under Slurm, whose limit Ray cannot see: the bytes for workers, and for Ray's object store."""
+    per_node, per_cpu = (int(os.environ.get(f"SLURM_MEM_PER_{unit}") or 0) for unit in ("NODE", "CPU"))
+    megabytes = per_node or cores * per_cpu
+    return (megabytes * 800_000, max(80, megabytes // 10) * 10**6) if megabytes else None
+
+
 @contextmanager
 def environment(changes: Mapping[str, str]) -> Iterator[None]:
     before = {name: os.environ.get(name) for name in changes}
@@ -78,6 +86,8 @@ def _init(stack: ExitStack, **options: object) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     try:
         ray.init(log_to_driver=False, logging_level=logging.ERROR, **options)  # type: ignore[arg-type]
+    except SystemExit:  # from Ray's handler of SIGTERM
+        raise KeyboardInterrupt from None
     finally:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)  # Ray's would exit before results are saved
@@ -103,24 +113,36 @@ def private_home() -> Iterator[tuple[str, dict[str, str]]]:
     parent = tempfile.gettempdir()
     is_short = len(os.fsencode(parent)) <= LONGEST_TEMPORARY_FOLDER or os.name != "posix"
     folder = tempfile.mkdtemp(prefix="sw", dir=parent if is_short else "/tmp")
-    try:
+    command, nowhere = [sys.executable, "-I", "-S", janitor.__file__, folder], subprocess.DEVNULL
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, start_new_session=True
+    ):
         Path(folder, BOOTSTRAP_FILE).write_text("{}")
         homes = {"HOME": folder, REAL_HOME: os.path.expanduser("~"), "PYTHONUSERBASE": site.getuserbase()}
-        yield folder, homes | ONE_THREAD
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        # Without SPT_NOENV, a worker's title overwrites the environment that the janitor reads.
+        yield folder, homes | ONE_THREAD | {janitor.MARK: folder, "SPT_NOENV": "1"}
 
 
 @contextmanager
 def local_ray(cores: int) -> Iterator[None]:
+    options: dict[str, object] = {"num_cpus": cores, "num_gpus": 0, "include_dashboard": False}
+    if memory := allocated_memory(cores):
+        options["_memory"], options["object_store_memory"] = memory
     with ExitStack() as stack:
-        folder, hidden = stack.enter_context(private_home())
-        stack.enter_context(_ray_settings(loopback=True))
-        with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
-            _init(
-                stack, address="local", num_cpus=cores, num_gpus=0, include_dashboard=False, _temp_dir=folder
-            )
+        try:
+            folder, hidden = stack.enter_context(private_home())
+            stack.enter_context(_ray_settings(loopback=True))
+            with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+                _init(stack, address="local", _temp_dir=folder, **options)
+        except Exception as error:
+            raise InputError(
+                f"Ray cannot start here ({_reason(error)}). Check the room in TMPDIR, or use --workers 0."
+            ) from None
         yield
+
+
+def _reason(error: Exception) -> str:
+    return " ".join(str(error).split())[:400]
 
 
 @contextmanager
@@ -131,12 +153,20 @@ def existing_ray(address: str) -> Iterator[None]:
         try:
             _init(stack, address=address)
         except Exception as error:  # Ray has many, from wrong tokens to other versions
-            reason = " ".join(str(error).split())[:400]
             raise InputError(
-                f"--address {address}: cannot join this Ray cluster ({reason}). It needs the same versions of "
+                f"--address {address}: cannot join this Ray cluster ({_reason(error)}). It needs the same versions of "
                 "Ray and Python as here, and its token in RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH."
             ) from None
         yield
+
+
+def answers(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
+    except OSError:
+        return False
+    return True
 
 
 def _check_reachable(address: str) -> bool:

@@ -22,18 +22,13 @@ def free_address() -> str:
 
 
 def wait_for_head(address: str) -> None:
-    host, _, port = address.rpartition(":")
     deadline = time.monotonic() + WAIT_SECONDS
-    while True:
-        try:
-            socket.create_connection((host, int(port)), cluster.CONNECT_SECONDS).close()
-            return
-        except OSError:
-            if time.monotonic() > deadline:
-                sys.exit(
-                    f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST."
-                )
-            time.sleep(0.5)
+    while not cluster.answers(address):
+        if time.monotonic() > deadline:
+            sys.exit(
+                f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST."
+            )
+        time.sleep(0.2)
 
 
 def serve(address: str, is_head: bool) -> int:
@@ -42,15 +37,11 @@ def serve(address: str, is_head: bool) -> int:
     cores = cluster.allowed_cores()
     with cluster.private_home() as (folder, hidden):
         options = [f"--num-cpus={cores}", "--num-gpus=0", *(f"--{name}=0" for name in FREE_PORTS)]
-        if megabytes := int(
-            os.environ.get("SLURM_MEM_PER_NODE") or cores * int(os.environ.get("SLURM_MEM_PER_CPU", 0))
-        ):
-            options += [
-                f"--memory={megabytes * 800_000}",
-                f"--object-store-memory={max(80, megabytes // 10) * 10**6}",
-            ]
+        options.append(f"--temp-dir={folder}")
+        if memory := cluster.allocated_memory(cores):
+            options += [f"--memory={memory[0]}", f"--object-store-memory={memory[1]}"]
         if is_head:
-            options += ["--head", f"--node-ip-address={host}", f"--port={port}", f"--temp-dir={folder}"]
+            options += ["--head", f"--node-ip-address={host}", f"--port={port}"]
             options += ["--include-dashboard=false", "--disable-usage-stats"]
         else:
             wait_for_head(address)

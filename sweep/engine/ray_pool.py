@@ -19,6 +19,8 @@ POLL_SECONDS = 2.0  # between looks at the cluster's size
 MEMORY_SHARE = 0.8  # of a node's memory that running tasks may be expected to take
 GRACE_SECONDS = 5.0
 MOST_FAILED_STARTS = 8
+OVERRUN_SECONDS = 10.0  # after which a task of many cases is cut up, so that slow ones hold back no others
+QUIET_SECONDS = 30.0  # without any worker, before the user is told
 
 
 def hard_limit(batch: Batch) -> float:
@@ -31,7 +33,8 @@ def _actor_class() -> type:
     one_thread, real_home = cluster.ONE_THREAD, cluster.REAL_HOME
 
     class Worker:
-        def start(self, reference: tuple, expected: str) -> tuple[str, str]:
+        def start(self, reference: tuple, expected: str) -> tuple[str, str | None]:
+            """Its node, and what keeps it from working."""
             import os
 
             import ray
@@ -41,18 +44,14 @@ def _actor_class() -> type:
                 os.environ["HOME"] = os.environ[real_home]
             node = ray.get_runtime_context().get_node_id()
             try:
-                from threadpoolctl import threadpool_limits
-
                 from sweep.engine import worker
-                from sweep.models import Reference, load_model
-            except ImportError as error:
-                return node, f"none ({error})"
-            if worker.code_version() == expected:
-                self.model, self.solve_batch = load_model(Reference(*reference)), worker.solve_batch
-                self.model.warm_up(lambda _: None)
-                self.model.load()
-                threadpool_limits(1)
-            return node, worker.code_version()
+
+                if (found := worker.code_version()) != expected:
+                    return node, f"has another version of sweep: {found}, against {expected} here"
+                self.model, self.solve_batch = worker.start(reference), worker.solve_in_worker
+            except Exception as error:
+                return node, f"cannot load sweep or the model ({error})"
+            return node, None
 
         def solve(self, *arguments: Any) -> Any:
             return self.solve_batch(self.model, *arguments)
@@ -68,6 +67,7 @@ class _Slot:
     tasks: deque[tuple[Any, Task]] = field(default_factory=deque)  # the first is running
     since: float = 0.0
     borrowed: int = 0  # cores of idle neighbours that the running task uses
+    has_seat: bool = False  # a process keeps its licence token until it ends
 
     @property
     def memory(self) -> float:
@@ -87,6 +87,7 @@ class RayPool:
         self._slots: list[_Slot] = []
         self._nodes: dict[str, dict[str, Any]] = {}
         self._polled, self._failed_starts = -math.inf, 0
+        self._without_workers_since = time.monotonic()
         with ExitStack() as stack:
             if cluster.has_own_ray():
                 if address:
@@ -100,6 +101,7 @@ class RayPool:
             import ray
 
             self._ray: Any = ray
+            self._head = ray.get_runtime_context().gcs_address
             self._actor: Any = ray.remote(num_cpus=1, max_restarts=0)(_actor_class())
             stack.callback(self._dismiss_all)
             self._stack = stack.pop_all()
@@ -112,7 +114,7 @@ class RayPool:
         self._stack.close()
 
     def _dismiss_all(self) -> None:
-        for slot in self._slots:
+        for slot in self._slots if cluster.answers(self._head) else ():
             self._ray.kill(slot.actor)
 
     def advance(self, backlog: Backlog, patience: float) -> list[Finished]:
@@ -133,18 +135,37 @@ class RayPool:
             else:
                 finished.append(self._collect(slot, backlog))
         for slot in list(self._slots):
-            if slot.tasks and time.monotonic() - slot.since > (limit := hard_limit(slot.tasks[0][1].batch)):
-                lost = Lost("timeout", f"stopped after {limit:g} s, well past solver.time_limit")
+            if slot.tasks and (lost := self._overdue(slot)):
                 finished.append((self._dismiss(slot, backlog), lost))
         self._hand_out(backlog)
         return finished
 
+    def _overdue(self, slot: _Slot) -> Lost | None:
+        (reference, task), seconds = slot.tasks[0], time.monotonic() - slot.since
+        is_large = len(task) > task.batch.granule
+        limit = min(hard_limit(task.batch), OVERRUN_SECONDS if is_large else math.inf)
+        if seconds <= limit or self._ray.wait([reference], timeout=0, fetch_local=False)[0]:
+            return None
+        message = f"stopped after {limit:g} s, well past solver.time_limit"
+        return Lost("timeout", message, overran=seconds if is_large else 0)
+
+    def _require_head(self) -> None:
+        """Ray would block for a minute, and then end this process without a word."""
+        if not cluster.answers(self._head):
+            raise InputError(
+                f"Ray's head at {self._head} is gone. Finished cases are stored: run again to resume."
+            )
+
     def _hire(self, backlog: Backlog) -> None:
-        if time.monotonic() - self._polled > POLL_SECONDS:
-            is_first, self._polled = self._polled < 0, time.monotonic()
+        if (now := time.monotonic()) - self._polled > POLL_SECONDS:
+            self._require_head()
             self._nodes = {node["NodeID"]: node for node in self._ray.nodes() if node["Alive"]}
-            if is_first and not self._cores:
-                self._notify("The cluster has no CPUs yet. Waiting for nodes to join.")
+            self._polled = now
+            if any(not slot.greeting for slot in self._slots):
+                self._without_workers_since = now
+            elif now - self._without_workers_since > (QUIET_SECONDS if self._cores else 0):
+                self._notify(f"Waiting for a worker. The cluster has {self._cores} CPUs, free or not.")
+                self._without_workers_since = math.inf
         # Asking for one more than there is lets an empty cluster that scales itself see demand.
         wanted = min(
             self._workers or max(self._cores, 1), backlog.waiting + sum(bool(s.tasks) for s in self._slots)
@@ -159,8 +180,9 @@ class RayPool:
 
     def _greet(self, slot: _Slot) -> None:
         try:
-            slot.node, version = self._ray.get(slot.greeting)
+            slot.node, problem = self._ray.get(slot.greeting)
         except self._ray.exceptions.RayError as error:
+            self._require_head()
             self._slots.remove(slot)
             self._ray.kill(slot.actor)
             self._failed_starts += 1
@@ -171,12 +193,9 @@ class RayPool:
                 ) from None
             return
         slot.greeting, self._failed_starts = None, 0
-        if version != code_version():
+        if problem:
             host = self._nodes.get(slot.node, {}).get("NodeManagerHostname", "a node")
-            raise InputError(
-                f"A worker on {host} has another version of sweep: {version}, against {code_version()} here. "
-                "Install the same version on every node."
-            )
+            raise InputError(f"A worker on {host} {problem}. Install the same packages on every node.")
 
     def _hand_out(self, backlog: Backlog) -> None:
         """A second task waits at each worker, so that none idles while the driver is busy."""
@@ -205,13 +224,14 @@ class RayPool:
         if not slot.tasks:
             return self._spare_cores(slot) >= 0
         running = slot.tasks[0][1]
+        if running.losses:  # a crash of the next task could swallow its reply, and so earn it the blame
+            return False
         return not backlog.may_be_slow(running) and backlog.waiting >= len(self._slots) * len(running)
 
     def _fits(self, slot: _Slot, batch: Batch, count: int) -> bool:
-        if self._seats and batch.licence:
-            holders = sum(any(t.batch.licence for _, t in s.tasks) for s in self._slots if s is not slot)
-            if holders >= self._seats:
-                return False
+        needs_seat = batch.licence and not slot.has_seat
+        if needs_seat and self._seats and sum(other.has_seat for other in self._slots) >= self._seats:
+            return False
         taken = sum(other.memory for other in self._neighbours(slot))
         budget = MEMORY_SHARE * self._nodes.get(slot.node, {}).get("Resources", {}).get("memory", math.inf)
         # The smallest task is tried alone on a node whatever the estimate says.
@@ -219,6 +239,7 @@ class RayPool:
 
     def _send(self, slot: _Slot, task: Task, backlog: Backlog) -> None:
         threads = 1
+        slot.has_seat |= bool(task.batch.licence)
         if not slot.tasks:
             slot.since = time.monotonic()
             threads = max(
@@ -238,6 +259,7 @@ class RayPool:
 
     def _dismiss(self, slot: _Slot, backlog: Backlog) -> Task:
         """Returns the task that was running. Those behind it are blameless."""
+        self._require_head()
         self._ray.kill(slot.actor)
         self._slots.remove(slot)
         running, *waiting = (task for _, task in slot.tasks)

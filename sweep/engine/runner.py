@@ -1,10 +1,8 @@
 """Drive a run: feed missing cases to a pool, and store each row as it comes."""
 
-import signal
-import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +14,7 @@ from sweep.engine.pool import OwnProcess, Pool
 from sweep.engine.progress import Progress
 from sweep.engine.rows import Heads, unanswered, whole_rows, with_case_ids
 from sweep.engine.selection import Selection, Shard
+from sweep.engine.signals import Interrupts
 from sweep.engine.survey import check_study, prepare
 from sweep.engine.worker import Lost, Solved
 from sweep.errors import InputError
@@ -63,24 +62,6 @@ class Summary:
     seconds: float
 
 
-@contextmanager
-def _sigterm_interrupts() -> Iterator[None]:
-    """Slurm and Kubernetes send SIGTERM. It saves the work just as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def interrupt(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the saving short
-        raise KeyboardInterrupt
-
-    before = signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
 class Runner:
     """Use it in a `with` block. The pool starts with the first valid case that is missing."""
 
@@ -95,7 +76,7 @@ class Runner:
         check_study(study)
         self._heads = Heads(study)
         with ExitStack() as stack:
-            stack.enter_context(_sigterm_interrupts())
+            self._interrupts = stack.enter_context(Interrupts())
             stack.callback(self._close_pool)  # last, so that saving never waits for Ray to stop
             self.writer = stack.enter_context(Writer(Folder(out), study, len(study), shard, progress.warn))
             stack.callback(progress.end)
@@ -106,6 +87,7 @@ class Runner:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._interrupts.defer()
         self._stack.__exit__(*error)  # type: ignore[arg-type]
 
     def _close_pool(self) -> None:
@@ -134,18 +116,19 @@ class Runner:
                     backlog, 0 if backlog.can_gather else PATIENCE_SECONDS
                 ):
                     self._finish(task, result, backlog)
-            self.writer.flush_if_due()
+            self._interrupts.check()
+            self.writer.buffer.check()
             self._progress.refresh()
             backlog.gather(GATHERING_SECONDS)
-        self.writer.flush()
+        self.writer.buffer.flush()
 
     def _start_pool(self) -> Pool:
         where, model = self._where, self._study.model
-        self.writer.flush()
+        self.writer.buffer.flush()
         if not where.address:
             model.warm_up(self._progress.say)
         if where.workers == 0:
-            return OwnProcess(model, self.writer.flush)
+            return OwnProcess(model, self.writer.buffer.flush)
         from sweep.engine.ray_pool import RayPool
 
         return RayPool(model, where.workers, where.address, where.mosek_seats, self._progress.say)
@@ -169,17 +152,18 @@ class Runner:
                     own, unanswered(study.model, "invalid", [messages[id(e)] for e in part.errors])
                 )
                 self._progress.count(rows)
-                self.writer.add(
-                    rows.filter(~stock.look_up(as_ids(own["case_id"]), stock.index.rows["invalid"]))
-                )
+                self.writer.buffer.add(rows.filter(~stock.look_up(as_ids(own["case_id"]), stock.is_invalid)))
                 yield None
 
     def _finish(self, task: Task, result: Solved | Lost, backlog: Backlog) -> None:
         if isinstance(result, Solved):
             backlog.timed(task, result.seconds)
             self._store(task.heads, result.results, result.trajectories)
+        elif result.overran:
+            backlog.timed(task, result.overran)
+            backlog.put_back(task.split(task.batch.granule))
         elif len(task) > 1:
-            backlog.put_back(task.apart())
+            backlog.put_back(task.split(1))
         elif result.may_be_chance and task.losses + 1 < MOST_LOSSES:
             backlog.put_back([replace(task, losses=task.losses + 1)])
         else:
@@ -188,7 +172,7 @@ class Runner:
 
     def _store(self, heads: pa.Table, results: pa.Table, trajectories: pa.Table | None) -> None:
         rows = whole_rows(heads, results)
-        self.writer.add(rows, with_case_ids(heads, trajectories) if trajectories else None)
+        self.writer.buffer.add(rows, with_case_ids(heads, trajectories) if trajectories else None)
         self._progress.count(rows)
 
 

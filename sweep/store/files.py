@@ -1,10 +1,10 @@
 """The files of a results folder, each written whole or not at all."""
 
+import io
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -42,20 +42,20 @@ class Folder:
         return self.runs / "data"
 
     @property
-    def damaged(self) -> Path:
-        return self.path / "damaged"
+    def untidy(self) -> Path:
+        """Exists from the start of a run until the last live one ends. Meanwhile a case may have two rows."""
+        return self.runs / "untidy"
 
     def of_run(self, run: int, suffix: str) -> Path:
         return self.runs / f"{run:04d}{suffix}"
 
-    def run_numbers(self) -> list[int]:
-        return sorted(int(path.stem) for path in self.runs.glob("*.json") if path.stem.isdecimal())
+    def run_numbers(self, suffix: str) -> list[int]:
+        stems = (path.name.removesuffix(suffix) for path in self.runs.glob(f"*{suffix}"))
+        return sorted(int(stem) for stem in stems if re.fullmatch(r"[0-9]{4}|[1-9][0-9]{4,8}", stem))
 
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
+    def exclusive(self, blocking: bool = True) -> FileLock:
         """Held while parts are removed, and while a run that begins reads them."""
-        with FileLock(self.runs / "store.lock"):
-            yield
+        return FileLock(self.runs / "store.lock", blocking=blocking)
 
     def require_format(self, found: int) -> None:
         if found > FORMAT:
@@ -64,33 +64,45 @@ class Folder:
                 f"format {FORMAT}. Upgrade sweep, or choose another folder."
             )
 
+    def set_aside(self, path: Path) -> Path:
+        aside = self.path / "damaged" / f"{path.parent.name}-{path.name}.damaged"
+        aside.parent.mkdir(exist_ok=True)
+        return path.replace(aside)
 
-def parts(directory: Path) -> list[Path]:
-    """Only files that a run wrote: a user's own are never merged or removed."""
-    return sorted(
-        path for path in directory.glob("part-*.parquet") if re.fullmatch(r"part-\d+-\w+", path.stem)
-    )
+    def remove_drafts(self) -> None:
+        for directory in (self.cases, self.trajectories, self.runs, self.data):
+            for draft in directory.glob(f".*{UNFINISHED}"):
+                draft.unlink()
 
 
-def new_part(directory: Path, run: int) -> Path:
-    return directory / f"part-{run:04d}-{uuid.uuid4().hex[:12]}.parquet"
+class Draft:
+    """A file that is on disk, but hidden until it is published."""
 
+    def __init__(self, path: Path, contents: bytes | pa.Buffer) -> None:
+        self.path = path
+        self._hidden = path.with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
+        try:
+            path.parent.mkdir(exist_ok=True)
+            with self._hidden.open("wb") as file:
+                file.write(contents)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            self.discard()
+            raise StoreError.at(path, error) from None
 
-def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
-    draft = path.with_name(f".{path.stem}-{uuid.uuid4().hex[:8]}{UNFINISHED}")
-    try:
-        path.parent.mkdir(exist_ok=True)
-        with draft.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-        _sync_directory(path.parent)
-    except OSError as error:
-        raise StoreError.at(path, error) from None
-    finally:
-        if os.path.lexists(draft):
-            draft.unlink()
+    def publish(self) -> Path:
+        try:
+            self._hidden.replace(self.path)
+            _sync_directory(self.path.parent)
+        except OSError as error:
+            self.discard()
+            raise StoreError.at(self.path, error) from None
+        return self.path
+
+    def discard(self) -> None:
+        if os.path.lexists(self._hidden):
+            self._hidden.unlink()
 
 
 def _sync_directory(directory: Path) -> None:
@@ -103,17 +115,22 @@ def _sync_directory(directory: Path) -> None:
             os.close(descriptor)
 
 
-def write_table(path: Path, table: pa.Table) -> None:
+def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    write(contents := io.BytesIO())
+    Draft(path, contents.getvalue()).publish()
+
+
+def encode(table: pa.Table) -> pa.Buffer:
+    stream = pa.BufferOutputStream()
     table = table.replace_schema_metadata({FORMAT_KEY: str(FORMAT)})
-    write_atomically(
-        path, lambda file: pq.write_table(table, file, compression="zstd", write_page_checksum=True)
-    )
+    pq.write_table(table, stream, compression="zstd", write_page_checksum=True)
+    return stream.getvalue()
+
+
+def write_table(path: Path, table: pa.Table) -> None:
+    Draft(path, encode(table)).publish()
 
 
 def read_table(path: Path) -> pa.Table:
-    with pq.ParquetFile(path, page_checksum_verification=True) as file:
-        return file.read(use_threads=False)
-
-
-def format_of(schema: pa.Schema) -> int:
-    return int((schema.metadata or {}).get(FORMAT_KEY, FORMAT))
+    contents = pa.BufferReader(path.read_bytes())
+    return pq.ParquetFile(contents, page_checksum_verification=True).read(use_threads=False)

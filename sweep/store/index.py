@@ -8,19 +8,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweep.models.base import ANSWERS
+from sweep.store.files import Folder
+from sweep.store.parts import Warn, parts, sound_parts
 from sweep.study.identity import ID_BYTES
 
 ID_TYPE = f"S{2 * ID_BYTES}"
 _ENTRY = np.dtype(
     [("id", ID_TYPE), ("run", "i4"), ("file", "i4"), ("row", "i4")]
-    + [(flag, "?") for flag in ("answered", "invalid", "optimal", "exact")]
+    + [(flag, "?") for flag in ("answered", "invalid", "optimal", "exact", "has_trajectory")]
 )
+_COLUMNS = ("case_id", "run", "status", "verdict", "has_trajectory")
 
 
 def as_ids(ids: Sequence[str] | pa.ChunkedArray) -> np.ndarray:
     if isinstance(ids, pa.ChunkedArray):
         fixed = ids.combine_chunks().cast(pa.binary(2 * ID_BYTES))
-        return np.frombuffer(fixed.buffers()[1] or b"", ID_TYPE, len(fixed))
+        return np.frombuffer(fixed.buffers()[1] or b"", ID_TYPE, len(fixed), fixed.offset * 2 * ID_BYTES)
     return np.array(ids, ID_TYPE)
 
 
@@ -28,7 +31,7 @@ class Index:
     """`rows` has one entry for each case, sorted by id: its answer if it has one, and of equals the latest."""
 
     def __init__(self, files: list[tuple[Path, pa.Schema]], entries: np.ndarray) -> None:
-        self.files = files
+        self.files, self.last_run = files, int(entries["run"].max(initial=0))
         self._file_rows = np.bincount(entries["file"], minlength=len(files))
         entries = entries[np.lexsort((entries["run"], entries["answered"], entries["id"]))]
         is_last = np.append(entries["id"][1:] != entries["id"][:-1], True)[: len(entries)]
@@ -39,11 +42,17 @@ class Index:
         return len(self.rows)
 
     @staticmethod
-    def empty_entries() -> np.ndarray:
-        return np.zeros(0, _ENTRY)
+    def read(folder: Folder, warn: Warn, mend: bool) -> "Index":
+        files: list[tuple[Path, pa.Schema]] = []
+        entries = [np.zeros(0, _ENTRY)]
+        for path, file in sound_parts(folder, parts(folder.cases), warn, mend):
+            columns = [name for name in _COLUMNS if name in file.schema_arrow.names]
+            entries.append(Index._entries(file.read(columns, use_threads=False), len(files)))
+            files.append((path, file.schema_arrow))
+        return Index(files, np.concatenate(entries))
 
     @staticmethod
-    def entries(table: pa.Table, file: int) -> np.ndarray:
+    def _entries(table: pa.Table, file: int) -> np.ndarray:
         def among(column: str, *values: str) -> np.ndarray:
             return pc.is_in(table[column], pa.array(values)).to_numpy()
 
@@ -52,7 +61,8 @@ class Index:
         entries["file"], entries["row"] = file, np.arange(len(table))
         entries["answered"] = among("status", *ANSWERS)
         entries["invalid"], entries["optimal"] = among("status", "invalid"), among("status", "optimal")
-        if "verdict" in table.column_names:
+        entries["has_trajectory"] = table["has_trajectory"].to_numpy()
+        if "verdict" in table.column_names and table["verdict"].type == pa.string():
             entries["exact"] = among("verdict", "exact")
         return entries
 

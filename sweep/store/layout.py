@@ -22,6 +22,8 @@ from sweep.study.values import Swept, is_number
 OUTCOME = pa.schema({"status": pa.string(), "message": pa.string()})
 RUN = pa.field("run", pa.int64())
 ID = pa.field("case_id", pa.string())
+HAS_TRAJECTORY = pa.field("has_trajectory", pa.bool_())
+REVISION = "model.revision"
 
 _TYPES = {"i": pa.int64(), "f": pa.float64(), "b": pa.bool_(), "O": pa.string()}
 
@@ -31,7 +33,7 @@ def result_schema(model: BatchModel) -> pa.Schema:
 
 
 def axis_schema(study: Study) -> pa.Schema:
-    taken = {ID.name, RUN.name, *result_schema(study.model).names}
+    taken = {ID.name, HAS_TRAJECTORY.name, RUN.name, *result_schema(study.model).names}
     if clash := next((name for name in study.columns if name in taken), None):
         problem = f"'{clash}' is a column of the results. Give the axis another name."
         raise InputError(study.describe(SettingError(f"variants.{clash}", problem)))
@@ -87,15 +89,19 @@ def _differing_keys(studies: list[Study]) -> list[str]:
 
 
 class Layout:
-    def __init__(self, studies: Mapping[int, Study]) -> None:
-        """`studies` is by run. Runs of one version of the study share the object."""
-        self._studies = studies
+    def __init__(self, studies: Mapping[int, Study], revisions: Mapping[int, str]) -> None:
+        """Both are by run. Runs of one version of the study share the object."""
+        self._studies, self._revisions = studies, revisions
         self._settings: dict[tuple[int, tuple[int, ...]], Document] = {}
         versions = list({id(study): study for _, study in sorted(studies.items(), reverse=True)}.values())
         keys = [name for study in versions for name in study.columns]
         keys += _differing_keys(versions) if len(versions) > 1 else []
         settings = {key: _widest({t for study in versions for t in self._types(study, key)}) for key in keys}
-        self.schema = pa.schema([ID, *settings.items(), *result_schema(versions[0].model), RUN])
+        if len(set(revisions.values())) > 1:
+            settings[REVISION] = pa.string()
+        results = result_schema(versions[0].model)
+        settings = {key: kind for key, kind in settings.items() if key not in results.names}
+        self.schema = pa.schema([ID, *settings.items(), *results, HAS_TRAJECTORY, RUN])
         self._setting_names = list(settings)
 
     def _value(self, study: Study, choice: tuple[int, ...], key: str) -> Any:
@@ -148,6 +154,8 @@ class Layout:
                 )
 
     def _derive(self, table: pa.Table, field: pa.Field) -> pa.Array:
+        if field.name == REVISION:
+            return pa.array(map(self._revisions.get, table[RUN.name].to_pylist()), field.type)
         values = np.full(len(table), None, object)
         numbered = table.append_column("row", pa.array(np.arange(len(table))))
         for run in set(table[RUN.name].unique().to_pylist()) & set(self._studies):
@@ -164,4 +172,4 @@ class Layout:
 def _converted(column: pa.ChunkedArray, wanted: pa.DataType) -> pa.ChunkedArray | pa.Array:
     if wanted == pa.string() and column.type != wanted:
         return pa.array([None if cell is None else as_text(cell) for cell in column.to_pylist()], wanted)
-    return column.cast(wanted)
+    return column.cast(wanted, safe=False)

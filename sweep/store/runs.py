@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import platform
+import sys
 from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
 from importlib import metadata
@@ -16,10 +17,12 @@ from filelock import FileLock, Timeout
 from sweep.errors import InputError
 from sweep.models import load_model
 from sweep.models.base import Reference
-from sweep.store.files import FORMAT, PARQUET_ERRORS, Folder, read_table, write_atomically, write_table
+from sweep.store.files import FORMAT, PARQUET_ERRORS, Draft, Folder, read_table, write_table
+from sweep.store.parts import Warn
 from sweep.study.data import DataFiles, Samples
 from sweep.study.study import Study
 
+SUPERSEDED = ".superseded.parquet"  # the stored cases that are not of a run's study
 PACKAGES = (
     "gradostat-sweep",
     "numpy",
@@ -56,9 +59,7 @@ def _data_digests(study: Study) -> dict[str, str]:
 def fingerprint(study: Study) -> str:
     """The same for runs of the same cases. The study's blocks must have been read, and with them its data."""
     deciding = {key: value for key, value in study.document.items() if key not in ("name", "output")}
-    text = json.dumps(
-        [study.schema.revision, deciding, sorted(_data_digests(study).values())], sort_keys=True
-    )
+    text = json.dumps([study.schema.revision, deciding, _data_digests(study)], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -73,9 +74,11 @@ class Run:
     data: dict[str, str]  # how each data column was asked for, and its file in runs/data
     axes: list[str]  # the study's own columns
     model: str
+    revision: str
     sources: dict[str, str]  # of a user's model
     source_folder: str
     shard: list[int] | None = None
+    superseded: int = 0
     format: int = FORMAT
     started: str = field(default_factory=now)
     finished: str | None = None
@@ -96,14 +99,16 @@ class Run:
             data=_data_digests(study),
             axes=list(study.columns),
             model=reference.name,
+            revision=study.schema.revision,
             sources=dict(reference.sources),
             source_folder=reference.root,
             shard=list(shard) if shard else None,
         )
 
     def save(self, folder: Folder) -> None:
-        text = json.dumps(asdict(self), indent=1)
-        write_atomically(folder.of_run(self.run, ".json"), lambda file: file.write(text.encode()))
+        record = asdict(self)
+        text = json.dumps(record | {"checksum": _checksum(record)}, indent=1)
+        Draft(folder.of_run(self.run, ".json"), text.encode()).publish()
 
     def rebuild_study(self, folder: Folder) -> Study:
         """For a user's model this runs the source that is stored here."""
@@ -112,8 +117,8 @@ class Run:
         for request, digest in self.data.items():
             copy = folder.data / f"{digest}.parquet"
             try:
-                table = read_table(copy)
-            except PARQUET_ERRORS:
+                table = read_table(copy).select(["time", "value"])
+            except (*PARQUET_ERRORS, KeyError):
                 raise InputError(
                     f"{copy} is missing or damaged. Run its study again to restore it."
                 ) from None
@@ -128,37 +133,51 @@ def save_data(folder: Folder, study: Study) -> None:
         write_table(folder.data / f"{samples.digest}.parquet", table)
 
 
-def read_runs(folder: Folder) -> list[Run]:
-    """Oldest first."""
+def _checksum(record: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(record).encode()).hexdigest()[:16]
+
+
+def _read_run(folder: Folder, path: Path) -> Run | None:
+    try:
+        record = json.loads(path.read_bytes())
+        folder.require_format(record["format"])
+        if record.pop("checksum") == _checksum(record):
+            return Run(**{f.name: record[f.name] for f in fields(Run) if f.name in record})
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError):
+        pass
+    return None
+
+
+def read_runs(folder: Folder, warn: Warn = lambda _: None, mend: bool = False) -> list[Run]:
+    """Oldest first. `mend` sets damaged records aside. Without it they are only passed over."""
     runs = []
-    for number in folder.run_numbers():
-        path = folder.of_run(number, ".json")
-        try:
-            record = json.loads(path.read_bytes())
-            folder.require_format(int(record["format"]))
-            runs.append(Run(**{f.name: record[f.name] for f in fields(Run) if f.name in record}))
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{path} cannot be read ({error}). Restore it, or delete it: its rows stay, "
-                "but can no longer be traced to their study."
-            ) from None
+    for number in folder.run_numbers(".json"):
+        if run := _read_run(folder, path := folder.of_run(number, ".json")):
+            runs.append(run)
+        elif mend:
+            warn(f"{path} is damaged. It is now {folder.set_aside(path)}.")
+        else:
+            warn(f"{path} is damaged and left out. Run the study again to mend the folder.")
     return runs
 
 
 def run_lock(folder: Folder, run: int) -> FileLock:
     """Held for as long as the run's process lives, however it ends."""
-    return FileLock(folder.of_run(run, ".lock"), blocking=False, thread_local=False)
+    return FileLock(folder.of_run(run, ".lock"), thread_local=False)
 
 
-def is_live(folder: Folder, run: Run) -> bool:
-    if run.finished or not folder.of_run(run.run, ".lock").exists():
-        return False
+def is_live(folder: Folder, run: int) -> bool:
     try:
-        with run_lock(folder, run.run):
-            return False
-    except Timeout:
-        return True
-    except OSError:  # a folder that we may only read
-        return False
+        if sys.platform == "win32":
+            run_lock(folder, run).acquire(timeout=0.2).lock.release()
+        else:
+            import fcntl
+
+            # A shared lock, so that two who ask at once do not take each other for the run.
+            with folder.of_run(run, ".lock").open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError | Timeout)
+    return False

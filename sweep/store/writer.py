@@ -1,88 +1,105 @@
 """One run's hold on a results folder."""
 
-import time
-from pathlib import Path
+import sys
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import pyarrow as pa
 
-from sweep.errors import InputError
-from sweep.store.files import Folder, new_part, read_table, write_table
+from sweep.errors import InputError, StoreError
+from sweep.store.buffer import Buffer
+from sweep.store.files import PARQUET_ERRORS, Draft, Folder, read_table, write_table
 from sweep.store.index import as_ids
-from sweep.store.layout import RUN, Layout
-from sweep.store.runs import Run, fingerprint, is_live, now, read_runs, run_lock, save_data
+from sweep.store.layout import Layout
+from sweep.store.parts import Warn
+from sweep.store.runs import SUPERSEDED, Run, fingerprint, is_live, now, read_runs, run_lock, save_data
 from sweep.store.stock import Stock
-from sweep.store.tidy import Warn, merge_small, tidy
+from sweep.store.tidy import tidy
 from sweep.study.study import Study
-
-FLUSH_SECONDS = 2.0
-FLUSH_BYTES = 64_000_000
-PARTS_BEFORE_MERGING = 32
-SUPERSEDED = ".superseded.parquet"
 
 
 class Writer:
-    """Use it in a `with` block: leaving, for any reason, saves what is buffered."""
+    """Use it in a `with` block: leaving, for any reason, saves what is in `buffer`."""
 
     def __init__(
         self, folder: Folder, study: Study, cases: int, shard: tuple[int, int] | None, warn: Warn
     ) -> None:
         self.folder, self._warn = folder, warn
-        self._buffers: dict[Path, list[pa.Table]] = {folder.trajectories: [], folder.cases: []}
-        self._small_parts: dict[Path, list[Path]] = {directory: [] for directory in self._buffers}
-        self._buffered_bytes, self._last_flush = 0, time.monotonic()
         read_runs(folder)  # a newer format is refused before anything is written
         try:
             folder.runs.mkdir(parents=True, exist_ok=True)
             with folder.exclusive():
                 self._begin(study, cases, shard)
+        except StoreError:
+            raise
         except OSError as error:
-            reason = error.strerror or str(error).partition(". Stored")[0]
             raise InputError(
-                f"{folder.path}: cannot keep results here ({reason}). Choose another --out."
+                f"{folder.path}: cannot keep results here ({error.strerror or error}). Choose another --out."
             ) from None
+        self.buffer = Buffer(folder, self._layout, self.record.run, warn)
 
     def _begin(self, study: Study, cases: int, shard: tuple[int, int] | None) -> None:
-        folder, runs = self.folder, read_runs(self.folder)
-        live = [run for run in runs if is_live(folder, run)]
-        for other in live:
-            is_partner = shard and other.shard and other.shard[1] == shard[1] and other.shard[0] != shard[0]
-            if not is_partner or other.fingerprint != fingerprint(study):
-                raise InputError(
-                    f"{folder.path}: another run (on {other.host}, since {other.started}) is writing here. Wait for "
-                    "it or choose another --out. Only different shards of one study can share a folder."
-                )
-        if (
-            runs
-            and (model := runs[-1].model).rpartition(":")[2] != study.model.reference.name.rpartition(":")[2]
-        ):
-            raise InputError(f"{folder.path}: holds results of the model {model}. Choose another --out.")
+        folder, runs = self.folder, read_runs(self.folder, self._warn, mend=True)
+        live = self._live_runs()
+        self._refuse_strangers(study, shard, runs, live)
         self.stock = Stock.read(folder, study, runs, self._warn, mend=True)
-        last = max(
-            [0, *(run.run for run in runs), *self.stock.index.rows["run"].max(initial=0, keepdims=True)]
-        )
-        self.record = Run.of(study, int(last) + 1, cases, shard)
-        save_data(folder, study)
-        versions = {self.record.fingerprint: study}
         with_rows = set(np.unique(self.stock.index.rows["run"]).tolist())
-        for run in runs:
-            if run.run in with_rows and run.fingerprint not in versions:
-                versions[run.fingerprint] = run.rebuild_study(folder)
-        self._versions = versions
-        self.layout = self._layout([*runs, self.record])
+        if untraced := with_rows - {run.run for run in runs}:
+            self._warn(f"{folder.runs} has no record of run {min(untraced)}, so its cases count as missing.")
+        last = max([self.stock.index.last_run, *live, *(run.run for run in runs)])
+        self.record = Run.of(study, last + 1, cases, shard)
+        save_data(folder, study)
+        self._layout = self._lay_out(study, runs, with_rows)
         self._superseded = self._find_superseded(study, runs)
-        self._save_superseded()
-        was_cut_short = any(run.finished is None for run in runs[-1:])
         schemas = [schema for _, schema in self.stock.index.files]
-        if not live and (was_cut_short or not schemas or not all(map(self.layout.schema.equals, schemas))):
-            tidy(folder, self.layout, self.record.run, self._warn)
-        self._lock = run_lock(folder, self.record.run)
-        self._lock.acquire()
-        self.record.save(folder)
+        is_tidy = schemas and all(map(self._layout.schema.equals, schemas)) and not folder.untidy.exists()
+        Draft(folder.untidy, b"").publish()
+        if not live and not is_tidy:
+            tidy(folder, self._layout, self._warn)
+        with ExitStack() as stack:
+            stack.enter_context(run_lock(folder, self.record.run))
+            self._save_record()
+            self._hold = stack.pop_all()
 
-    def _layout(self, runs: list[Run]) -> Layout:
+    def _live_runs(self) -> list[int]:
+        return [run for run in self.folder.run_numbers(".lock") if is_live(self.folder, run)]
+
+    def _refuse_strangers(
+        self, study: Study, shard: tuple[int, int] | None, runs: list[Run], live: list[int]
+    ) -> None:
+        by_number = {run.run: run for run in runs}
+        for other in map(by_number.get, live):
+            if not (
+                other
+                and shard
+                and other.shard
+                and other.shard[1] == shard[1]
+                and other.shard[0] != shard[0]
+                and other.fingerprint == fingerprint(study)
+            ):
+                whose = f" (on {other.host}, since {other.started})" if other else ""
+                raise InputError(
+                    f"{self.folder.path}: another run{whose} is writing here. Wait for it or choose "
+                    "another --out. Only different shards of one study can share a folder."
+                )
+        if runs and runs[-1].model.rpartition(":")[2] != study.model.reference.name.rpartition(":")[2]:
+            raise InputError(
+                f"{self.folder.path}: holds results of the model {runs[-1].model}. Choose another --out."
+            )
+
+    def _lay_out(self, study: Study, runs: list[Run], with_rows: set[int]) -> Layout:
+        versions = {self.record.fingerprint: study}
+        modules = dict(sys.modules)
+        for run in {run.fingerprint: run for run in runs if run.run in with_rows}.values():
+            if run.fingerprint not in versions:
+                try:
+                    versions[run.fingerprint] = run.rebuild_study(self.folder)
+                except InputError as error:
+                    self._warn(f"the rows of run {run.run} get no values in new columns: {error}")
+        sys.modules.update(modules)  # an earlier version of a user's model must not stay imported
+        known = [run for run in (*runs, self.record) if run.fingerprint in versions]
         layout = Layout(
-            {r.run: self._versions[r.fingerprint] for r in runs if r.fingerprint in self._versions}
+            {run.run: versions[run.fingerprint] for run in known}, {run.run: run.revision for run in known}
         )
         for _, schema in self.stock.index.files:
             layout.keep_columns_of(schema)
@@ -92,72 +109,50 @@ class Writer:
         """The stored cases that are not this study's."""
         rows = self.stock.index.rows
         same = [run.run for run in runs if run.fingerprint == self.record.fingerprint]
-        if runs and runs[-1].run in same:
-            path = self.folder.of_run(runs[-1].run, SUPERSEDED)
-            return as_ids(read_table(path)["case_id"] if path.exists() else [])
+        if runs and runs[-1].run in same and runs[-1].run >= self.stock.index.last_run:
+            if not runs[-1].superseded:
+                return as_ids([])
+            with suppress(*PARQUET_ERRORS, KeyError):  # the list knows which cases `refine` has adopted
+                return as_ids(read_table(self.folder.of_run(runs[-1].run, SUPERSEDED))["case_id"])
         is_foreign = ~np.isin(rows["run"], same)
         for block in study.blocks() if is_foreign.any() else ():
             is_foreign[self.stock.index.find(as_ids(block.ids))[1]] = False
         return rows["id"][is_foreign]
 
-    def _save_superseded(self) -> None:
-        path = self.folder.of_run(self.record.run, SUPERSEDED)
-        if len(self._superseded):
-            write_table(path, pa.table({"case_id": pa.array(self._superseded).cast(pa.string())}))
-        else:
-            path.unlink(missing_ok=True)
+    def _save_record(self) -> None:
+        self.record.superseded = len(self._superseded)
+        if self.record.superseded:
+            ids = pa.array(self._superseded).cast(pa.string())
+            write_table(self.folder.of_run(self.record.run, SUPERSEDED), pa.table({"case_id": ids}))
+        self.record.save(self.folder)
 
     def adopt(self, ids: np.ndarray) -> None:
         """Count cases off the study's grid as its own, even if an earlier version stored them."""
         if (is_adopted := np.isin(self._superseded, ids)).any():
             self._superseded = self._superseded[~is_adopted]
-            self._save_superseded()
-
-    def add(self, rows: pa.Table, trajectories: pa.Table | None = None) -> None:
-        for directory, table in ((self.folder.trajectories, trajectories), (self.folder.cases, rows)):
-            if table is not None and len(table):
-                self._buffers[directory].append(
-                    table.append_column(RUN, pa.repeat(self.record.run, len(table)))
-                )
-                self._buffered_bytes += table.nbytes
-
-    def flush_if_due(self) -> None:
-        if time.monotonic() - self._last_flush >= FLUSH_SECONDS or self._buffered_bytes >= FLUSH_BYTES:
-            self.flush()
-
-    def flush(self) -> None:
-        """Trajectories go first, so that a stored case always has its own."""
-        for directory, tables in self._buffers.items():
-            if not tables:
-                continue
-            table, path = pa.concat_tables(tables).combine_chunks(), new_part(directory, self.record.run)
-            write_table(path, self.layout.conform(table) if directory == self.folder.cases else table)
-            tables.clear()
-            self._small_parts[directory].append(path)
-        self._buffered_bytes, self._last_flush = 0, time.monotonic()
-        for directory, small in self._small_parts.items():
-            if len(small) >= PARTS_BEFORE_MERGING:
-                with self.folder.exclusive():
-                    self._small_parts[directory] = merge_small(filter(Path.exists, small), self.record.run)
+            self._save_record()
 
     def __enter__(self) -> "Writer":
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        try:
-            self.flush()
-            if kind is None or issubclass(kind, KeyboardInterrupt):
+    def __exit__(self, *_: object) -> None:
+        with self._hold:
+            try:
+                self.buffer.close()
+            finally:
                 self._finish()
-        finally:
-            self._lock.release()
 
     def _finish(self) -> None:
         folder = self.folder
         with folder.exclusive():
-            runs = read_runs(folder)
-            if not any(is_live(folder, run) for run in runs if run.run != self.record.run):
-                tidy(folder, self._layout(runs), self.record.run, self._warn)
+            self._hold.close()
+            if not self._live_runs():
+                tidy(folder, self._layout, self._warn)
+                folder.untidy.unlink(missing_ok=True)
+                latest = max([self.record.run, *folder.run_numbers(".json")])
+                for run in folder.run_numbers(".lock"):
+                    folder.of_run(run, ".lock").unlink()
+                for run in set(folder.run_numbers(SUPERSEDED)) - {latest}:
+                    folder.of_run(run, SUPERSEDED).unlink()
             self.record.finished = now()
             self.record.save(folder)
-            self._lock.release()
-            folder.of_run(self.record.run, ".lock").unlink(missing_ok=True)

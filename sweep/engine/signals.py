@@ -1,0 +1,44 @@
+"""Ctrl-C, a closed terminal, and the SIGTERM of Slurm and Kubernetes all save the work and stop."""
+
+import signal
+import threading
+import time
+from typing import Any
+
+NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
+REPEAT_SECONDS = 1.0
+
+
+class Interrupts:
+    """In a `with` block, each of these signals raises KeyboardInterrupt."""
+
+    def __init__(self) -> None:
+        self._before: dict[int, Any] = {}
+        self._received: float | None = None
+        self._is_deferred = False
+
+    def __enter__(self) -> "Interrupts":
+        if threading.current_thread() is threading.main_thread():
+            for number in (getattr(signal, name) for name in NAMES if hasattr(signal, name)):
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):  # as under nohup
+                    self._before[number] = signal.signal(number, self._receive)
+        return self
+
+    def _receive(self, *_: object) -> None:
+        last, self._received = self._received, time.monotonic()
+        if not self._is_deferred and (last is None or self._received - last > REPEAT_SECONDS):
+            raise KeyboardInterrupt
+
+    def check(self) -> None:
+        """A library may have swallowed the exception, or turned it into another."""
+        if self._received is not None:
+            raise KeyboardInterrupt
+
+    def defer(self) -> None:
+        """From here on the work is being saved, which no signal may cut short."""
+        self._is_deferred = True
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+        self.check()
