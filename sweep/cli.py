@@ -250,10 +250,12 @@ def slurm(
 ) -> None:
     """Print a batch script, as in: sweep slurm study.toml --nodes 4 > job.sh"""
     from sweep import api
+    from sweep.engine.runner import Where
     from sweep.engine.slurm import Allocation, batch_script
     from sweep.engine.survey import check_study
 
     loaded = _load(study, sets, solver)
+    Where(mosek_seats=mosek_seats)  # refuses now what the job would refuse later
     check_study(loaded, with_setup=False)  # the nodes may have solvers and licences that this one lacks
     options = {"out": api.out_folder(loaded, out), "solver": solver, "mosek-seats": mosek_seats}
     arguments = [f"--{name}={value}" for name, value in options.items() if value is not None]

@@ -142,7 +142,7 @@ def local_ray(cores: int) -> Iterator[None]:
 
 
 def _reason(error: Exception) -> str:
-    return " ".join(str(error).split())[:400]
+    return " ".join(str(error).split()).partition(". ")[0][:400]
 
 
 @contextmanager
@@ -150,6 +150,11 @@ def existing_ray(address: str) -> Iterator[None]:
     is_loopback = address != "auto" and _check_reachable(address)
     with ExitStack() as stack:
         stack.enter_context(_ray_settings(loopback=is_loopback))
+        if not has_node_here():
+            raise InputError(
+                f"--address {address}: Ray needs a node of the cluster on this machine. Run on the head, or "
+                "join it first with `ray start --address HOST:PORT --num-cpus 0`."
+            )
         try:
             _init(stack, address=address)
         except Exception as error:  # Ray has many, from wrong tokens to other versions
@@ -158,6 +163,12 @@ def existing_ray(address: str) -> Iterator[None]:
                 "Ray and Python as here, and its token in RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH."
             ) from None
         yield
+
+
+def has_node_here() -> bool:
+    from ray._private.services import find_node_ids
+
+    return bool(find_node_ids())
 
 
 def answers(address: str) -> bool:

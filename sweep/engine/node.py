@@ -12,18 +12,32 @@ from sweep.engine import cluster
 WAIT_SECONDS = 300
 # Nodes of different jobs can share a machine, so none may insist on a fixed port.
 FREE_PORTS = ("min-worker-port", "max-worker-port", "dashboard-agent-listen-port", "metrics-export-port")
+# In loopback mode Ray's command line refuses to add a node, and otherwise it listens on the outward address.
+JOIN_ON_LOOPBACK = """
+from ray._private import ray_constants, services
+from ray.scripts.scripts import main
+ray_constants.ENABLE_RAY_CLUSTER, services.get_node_ip_address = True, lambda *_: "127.0.0.1"
+main()
+"""
 
 
 def free_address() -> str:
     host = socket.gethostbyname(os.environ.get("SWEEP_HEAD_HOST") or socket.gethostname())
+    if (
+        host.startswith("127.")
+        and os.environ.get("SLURM_NNODES", "1") != "1"
+        and "SWEEP_HEAD_HOST" not in os.environ
+    ):
+        sys.exit(f"This node's name means {host}, which other nodes cannot reach. Set SWEEP_HEAD_HOST.")
+    host = "127.0.0.1" if host.startswith("127.") else host  # the only one that keeps Ray on loopback
     with socket.socket() as listener:
         listener.bind((host, 0))
         return f"{host}:{listener.getsockname()[1]}"
 
 
-def wait_for_head(address: str) -> None:
+def wait_for_head(address: str, is_here: bool = False) -> None:
     deadline = time.monotonic() + WAIT_SECONDS
-    while not cluster.answers(address):
+    while not cluster.answers(address) or (is_here and not cluster.has_node_here()):
         if time.monotonic() > deadline:
             sys.exit(
                 f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST."
@@ -47,7 +61,9 @@ def serve(address: str, is_head: bool) -> int:
             wait_for_head(address)
             options.append(f"--address={address}")
         settings = cluster.SILENT | hidden | (cluster.LOOPBACK_ONLY if host.startswith("127.") else {})
-        command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *options]
+        joins_on_loopback = host.startswith("127.") and not is_head
+        program = ["-c", JOIN_ON_LOOPBACK] if joins_on_loopback else ["-m", "ray.scripts.scripts"]
+        command = [sys.executable, *program, "start", "--block", *options]
         with subprocess.Popen(command, env=os.environ | settings, stdout=subprocess.DEVNULL) as node:
             signal.signal(signal.SIGTERM, lambda *_: node.terminate())
             return node.wait()
@@ -56,9 +72,14 @@ def serve(address: str, is_head: bool) -> int:
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["address"]:
-            print(free_address())
+            try:
+                print(free_address())
+            except OSError as error:
+                sys.exit(
+                    f"Ray's head cannot listen here ({error}). Set SWEEP_HEAD_HOST to an address of this node."
+                )
         case ["wait", head]:
-            wait_for_head(head)
+            wait_for_head(head, is_here=True)
         case ["serve", head]:
             sys.exit(serve(head, is_head=os.environ.get("SLURM_PROCID", "0") == "0"))
         case _:

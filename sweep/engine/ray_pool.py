@@ -67,7 +67,6 @@ class _Slot:
     tasks: deque[tuple[Any, Task]] = field(default_factory=deque)  # the first is running
     since: float = 0.0
     borrowed: int = 0  # cores of idle neighbours that the running task uses
-    has_seat: bool = False  # a process keeps its licence token until it ends
 
     @property
     def memory(self) -> float:
@@ -229,9 +228,10 @@ class RayPool:
         return not backlog.may_be_slow(running) and backlog.waiting >= len(self._slots) * len(running)
 
     def _fits(self, slot: _Slot, batch: Batch, count: int) -> bool:
-        needs_seat = batch.licence and not slot.has_seat
-        if needs_seat and self._seats and sum(other.has_seat for other in self._slots) >= self._seats:
-            return False
+        if self._seats and batch.licence:
+            holders = sum(any(t.batch.licence for _, t in s.tasks) for s in self._slots if s is not slot)
+            if holders >= self._seats:
+                return False
         taken = sum(other.memory for other in self._neighbours(slot))
         budget = MEMORY_SHARE * self._nodes.get(slot.node, {}).get("Resources", {}).get("memory", math.inf)
         # The smallest task is tried alone on a node whatever the estimate says.
@@ -239,7 +239,6 @@ class RayPool:
 
     def _send(self, slot: _Slot, task: Task, backlog: Backlog) -> None:
         threads = 1
-        slot.has_seat |= bool(task.batch.licence)
         if not slot.tasks:
             slot.since = time.monotonic()
             threads = max(

@@ -12,6 +12,14 @@ from sweep.errors import InputError
 WARNING_SECONDS = 60
 MOST_REQUEUES = 50
 
+SIGNALS = """\
+# On either signal the run saves its work. USR1 warns of the time limit, so the job then queues itself again.
+driver= stopped= out_of_time=
+stop() { stopped=yes; [ -z "$driver" ] || kill -TERM "$driver" 2>/dev/null; }
+trap stop TERM
+trap 'out_of_time=yes; stop' USR1
+"""
+
 CLUSTER = """\
 # Ray starts on every node, with a token that only this job knows.
 export RAY_AUTH_MODE=token
@@ -21,7 +29,7 @@ address=$({python} -m sweep.engine.node address) || exit
 srun --ntasks-per-node=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 --no-kill \\
     {python} -m sweep.engine.node serve "$address" &
 nodes=$!
-trap 'kill "$nodes" 2>/dev/null' EXIT
+trap 'kill "$nodes" 2>/dev/null; wait' EXIT
 {python} -m sweep.engine.node wait "$address" || exit
 
 {run} --address "$address" &
@@ -33,11 +41,7 @@ ARRAY = """\
 
 SUPERVISION = f"""\
 driver=$!
-
-# On either signal the run saves its work. USR1 warns of the time limit, so the job then queues itself again.
-out_of_time=
-trap 'kill -TERM "$driver"' TERM
-trap 'out_of_time=yes; kill -TERM "$driver"' USR1
+[ -z "$stopped" ] || stop
 while kill -0 "$driver" 2>/dev/null; do wait "$driver"; done
 wait "$driver"
 status=$?
@@ -73,6 +77,13 @@ class Allocation:
         return {**sizes, "array": self.shards and f"1-{self.shards}", **words}
 
 
+def _quote(text: str) -> str:
+    """sbatch refuses a script with a carriage return, so unprintable text is written as escapes."""
+    if text.isprintable():
+        return shlex.quote(text)
+    return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
+
+
 def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation) -> str:
     """The script uses this Python, and starts in this folder."""
     directives = {"job-name": re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII), **allocation.directives()}
@@ -82,10 +93,10 @@ def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation
         "#SBATCH --requeue",
         "#SBATCH --no-kill",
         "set -u",
-        f"cd {shlex.quote(os.getcwd())} || exit",
+        f"cd {_quote(os.getcwd())} || exit",
         "",
     ]
-    python = shlex.quote(sys.executable)
-    run = f"{python} -m sweep run {shlex.join(run_arguments)}"
+    python = _quote(sys.executable)
+    run = f"{python} -m sweep run {' '.join(map(_quote, run_arguments))}"
     start = (ARRAY if allocation.shards else CLUSTER).format(python=python, run=run, shards=allocation.shards)
-    return "\n".join([*lines, start + SUPERVISION])
+    return "\n".join([*lines, SIGNALS, start + SUPERVISION])

@@ -1,0 +1,110 @@
+"""The batch scripts, run under stand-ins for sbatch, srun and scontrol."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from faults import Process, assert_whole, files, probe, solves, stored, wait_for
+from support import cli
+
+import sweep
+
+HOSTILE = "a'b\"c $(touch hacked) `touch hacked`; {run} é"
+STAND_INS = {
+    # Becomes the job, with the variables that its directives ask for.
+    "sbatch": """
+import os, re, sys
+asked = dict(re.findall(r"^#SBATCH --([\\w-]+)=(.*)$", open(sys.argv[1]).read(), re.M))
+os.environ.update(SLURM_JOB_ID="7", SLURM_NNODES=asked["nodes"], SLURM_CPUS_PER_TASK=asked["cpus-per-task"])
+os.chdir("/")
+os.execvp("bash", ["bash", os.path.join(os.environ["SLURM_SUBMIT_DIR"], sys.argv[1])])
+""",
+    # Like the real one, it answers SIGTERM by killing its tasks.
+    "srun": """
+import itertools, os, signal, subprocess, sys
+command = list(itertools.dropwhile(lambda word: word.startswith("--"), sys.argv[1:]))
+ranks = range(int(os.environ["SLURM_NNODES"]))
+tasks = [subprocess.Popen(command, env=os.environ | {"SLURM_PROCID": str(rank)}) for rank in ranks]
+signal.signal(signal.SIGTERM, lambda *_: [task.kill() for task in tasks])
+sys.exit(max(abs(task.wait()) for task in tasks))
+""",
+    "scontrol": """
+import sys
+print(*sys.argv[1:], file=open("scontrol.log", "a"))
+""",
+}
+
+
+@pytest.fixture
+def sbatch(monkeypatch):
+    tools = Path("tools").absolute()
+    tools.mkdir()
+    for name, text in STAND_INS.items():
+        (tools / name).write_text(f"#!{sys.executable}{text}")
+        (tools / name).chmod(0o755)
+    Path(HOSTILE).mkdir()
+    monkeypatch.chdir(HOSTILE)
+    common = {"PATH": f"{tools}:{os.environ['PATH']}", "SWEEP_HEAD_HOST": "127.0.0.1"}
+    return lambda **env: Process(["sbatch", "job.sh"], common | {"SLURM_SUBMIT_DIR": os.getcwd()} | env)
+
+
+def write_script(study, *options):
+    result = cli("slurm", study, "--out=out", "--cpus=1", *options)
+    assert result.returncode == 0, result.stderr
+    Path("job.sh").write_text(result.stdout)
+    return result.stdout
+
+
+def test_a_cluster_job_saves_its_work_queues_itself_again_and_resumes(sbatch):
+    write_script(probe(12, {"probe.wait_from": 4, "name": HOSTILE}), "--nodes=2")
+    with sbatch() as job:
+        job.until(lambda: len({solve.parent for solve in solves() if solve.x >= 4}) == 2 and stored())
+        job.send_signal(signal.SIGUSR1)
+        job.ends_with(130)
+        wait_for(lambda: not job.family(), 15)
+    assert Path("scontrol.log").read_text() == "requeue 7\n"
+    saved = set(files()["probe.x"])
+    Path("solves.log").unlink()
+    Path("go").touch()
+    with sbatch(SLURM_RESTART_COUNT="1") as job:
+        job.ends_with(0)
+    assert {solve.x for solve in solves()} == set(range(12)) - saved
+    assert_whole(12)
+    assert not Path("hacked").exists()
+
+
+def test_an_array_job_survives_sigterm_and_passes_any_text_on(sbatch):
+    text = f"{HOSTILE}\r\n#SBATCH --nodes=9"
+    study = probe(8, {"probe.wait_from": 0})
+    script = write_script(study, "--array=2", f"--set=probe.faults.text={text}")
+    assert "#SBATCH --array=1-2\n" in script and "--nodes=9" not in script
+    with sbatch(SLURM_ARRAY_TASK_ID="1") as first, sbatch(SLURM_ARRAY_TASK_ID="2") as second:
+        # Eight cases can all fall to one shard.
+        wait_for(lambda: solves())
+        stopped, other = (first, second) if solves()[0].process in first.family() else (second, first)
+        stopped.terminate()
+        stopped.ends_with(130)
+        Path("go").touch()
+        other.ends_with(0)
+    assert not Path("scontrol.log").exists() and len(stored()) < 8
+    with sbatch(SLURM_ARRAY_TASK_ID="1" if stopped is first else "2") as again:
+        again.ends_with(0)
+    assert_whole(8)
+    assert sweep.run(study, "out", workers=0, set={"probe.faults.text": text}).stored == 8
+    assert not Path("hacked").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        (["--partition=a\n#SBATCH --nodes=9"], "use only letters"),
+        (["--array=2", "--nodes=2"], "either --array or --nodes"),
+        (["--cpus=0"], "give 1 or more"),
+        (["--mosek-seats=0"], "give 1 or more"),
+    ],
+)
+def test_bad_options_are_refused(options, remedy):
+    result = cli("slurm", probe(2), *options)
+    assert result.returncode == 2 and remedy in result.stderr and not result.stdout
