@@ -166,7 +166,7 @@ def test_three_shards_at_once_equal_one_run_and_admit_no_stranger():
         Path("go").touch()
         counts = []
         while any(shard.poll() is None for shard in shards):
-            counts += [sum(sweep.status("out").statuses.values()), len(stored())]
+            counts += [sum(sweep.status("out").statuses.values()), sweep.show("out", view="cases").height]
         for shard in shards:
             shard.ends_with(0)
     assert counts == sorted(counts) and counts[-1] <= 90

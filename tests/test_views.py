@@ -8,6 +8,7 @@ import pytest
 from support import CONFIGS, PERIODIC, STEADY, cli, write
 
 import sweep
+from sweep.store.parts import draft_part, replace_parts
 
 # Biogas with a negative weight is best at no growth, which the true kinetics forbid.
 WEIGHTS = {"objective.biogas.growth": [-2, -1, 1, 2, 3], "reactions.growth.K": [1, 2]}
@@ -23,7 +24,7 @@ def overwrite(out, **columns):
     paths = list(Path(out, "cases").glob("*.parquet"))
     for path in paths:
         table = pl.read_parquet(path).with_columns(**columns)
-        table.write_parquet(path)
+        replace_parts([path], [draft_part(path.parent, table.to_arrow())])
 
 
 @pytest.fixture
