@@ -6,11 +6,11 @@ import traceback
 import types
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Union, get_args, get_origin
 
 import numpy as np
 import pyarrow as pa
-from pydantic import BaseModel, Field, create_model
+from pydantic import BaseModel, Discriminator, Field, Tag, create_model
 
 from sweep.errors import SettingError, suggest
 from sweep.models.base import (
@@ -25,9 +25,10 @@ from sweep.models.base import (
 )
 from sweep.models.interface import Model
 from sweep.study.block import Block
+from sweep.study.expressions import Expression
 from sweep.study.scope import Faults, Scope
 from sweep.study.settings import STUDY_KEYS, Settings, validate
-from sweep.study.values import Count, Numeric, Section, Value
+from sweep.study.values import Count, Section, Series, Swept, Value
 
 if TYPE_CHECKING:
     import polars as pl
@@ -74,39 +75,66 @@ class Cases:
         return replace(self, tables=tuple(table for cases in (self, *others) for table in cases.tables))
 
 
+def _options(kind: Any) -> list[Any]:
+    """The types that a key takes, without their limits."""
+    if get_origin(kind) is Annotated:
+        return _options(get_args(kind)[0])
+    if get_origin(kind) in (Union, types.UnionType):
+        return [option for part in get_args(kind) for option in _options(part)]
+    return [] if kind is type(None) else [kind]
+
+
+def _shape(value: Any) -> str:
+    """In brackets, which keeps it out of the key that an error names."""
+    return "[table]" if isinstance(value, dict | BaseModel) else "[value]"
+
+
+def _written_type(kind: Any) -> Any:
+    options = _options(kind)
+    tables = [option for option in options if isinstance(option, type) and issubclass(option, BaseModel)]
+    others = [option for option in options if option not in tables]
+    written: Any = Any
+    if others and all(option in (float, int) for option in others):
+        written = Value if float in others else Count
+    elif len(others) == 1 and get_origin(others[0]) is list:
+        written = types.GenericAlias(list, _written_type(get_args(others[0])[0]))
+    if not tables:
+        return written
+    if len(tables) > 1 or (others and written is Any):
+        return Any
+    if not others:
+        return _as_written(tables[0])
+    either: Any = Annotated[written, Tag("[value]")] | Annotated[_as_written(tables[0]), Tag("[table]")]
+    return Annotated[either, Discriminator(_shape)]
+
+
 def _as_written(schema: type[BaseModel]) -> type[Section]:
     """The schema as a study may write it: any number can be an expression or an axis. Limits come later."""
     fields: dict[str, Any] = {}
     for name, field in schema.model_fields.items():
-        kind: Any = field.annotation
-        is_union = get_origin(kind) in (Union, types.UnionType)
-        options = set(get_args(kind) if is_union else [kind]) - {type(None)}
         default = ... if field.is_required() else field.get_default(call_default_factory=True)
-        if options <= {float, int}:
-            kind = Count if options == {int} else Value
-        elif len(options) == 1 and isinstance(table := options.pop(), type) and issubclass(table, BaseModel):
-            kind = _as_written(table)
-            default = kind.model_construct(**dict(default)) if isinstance(default, BaseModel) else default
-        else:
-            kind = Any
-        fields[name] = (kind, Field(default, alias=field.alias))
+        fields[name] = (_written_type(field.annotation), Field(default, alias=field.alias))
     return create_model(schema.__name__, __base__=Section, **fields)
 
 
-def _computed(section: BaseModel, key: str, scope: Scope, count: int) -> list[dict[str, Any]]:
-    """For each case, the keys that the study gives, with numbers in place of expressions."""
-    tables: list[dict[str, Any]] = [{} for _ in range(count)]
-    for name in section.model_fields_set:
-        field, value = type(section).model_fields[name], getattr(section, name)
-        own_key, values = f"{key}.{field.alias or name}", [value] * count
-        if numeric := next((mark for mark in field.metadata if isinstance(mark, Numeric)), None):
-            values = np.broadcast_to(scope.evaluate(value, own_key).ravel(), count).tolist()
-            values = [int(number) if numeric.whole and number.is_integer() else number for number in values]
-        elif isinstance(value, Section):
-            values = _computed(value, own_key, scope, count)
-        for table, own in zip(tables, values, strict=True):
-            table[field.alias or name] = own
-    return tables
+def _computed(value: Any, key: str, scope: Scope, count: int) -> list[Any]:
+    """For each case, what the study gives at a key, with numbers in place of expressions."""
+    if isinstance(value, float | Swept | Expression | Series | tuple):
+        numbers = np.broadcast_to(scope.evaluate(value, key).ravel(), count).tolist()
+        # Whole numbers suit keys of either type, even in a strict schema.
+        return [int(number) if number.is_integer() and abs(number) < 2**53 else number for number in numbers]
+    if isinstance(value, list):
+        items = [_computed(item, f"{key}.{place}", scope, count) for place, item in enumerate(value, 1)]
+        return [[item[case] for item in items] for case in range(count)]
+    if isinstance(value, Section):
+        given = {
+            field.alias or name: getattr(value, name)
+            for name, field in type(value).model_fields.items()
+            if name in value.model_fields_set
+        }
+        parts = {name: _computed(part, f"{key}.{name}", scope, count) for name, part in given.items()}
+        return [{name: part[case] for name, part in parts.items()} for case in range(count)]
+    return [value] * count
 
 
 class Plugin(BatchModel):

@@ -1,0 +1,1 @@
+"""The most biogas from one chemostat, by steering its dilution rate."""

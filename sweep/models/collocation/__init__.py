@@ -1,0 +1,1 @@
+"""Optimal control by orthogonal collocation on finite elements. Only `transcription` loads CasADi."""

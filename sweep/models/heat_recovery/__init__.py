@@ -1,0 +1,1 @@
+"""The cheapest exchangers and tank that preheat raw sludge with the heat of treated sludge."""

@@ -1,0 +1,71 @@
+"""A parametric nonlinear program, solved quietly by IPOPT. Importing this loads CasADi."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from threadpoolctl import OpenBLASController, ThreadpoolController, register
+
+FEASIBLE = 1e-6  # the largest residual of an accepted point; callers scale their constraints to about 1
+
+OPTIONS: dict[str, Any] = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # a stray ipopt.opt would change answers without changing ids
+    "ipopt.bound_relax_factor": 0.0,  # rate laws have poles just below zero
+    "ipopt.tol": 1e-7,
+    "ipopt.constr_viol_tol": 1e-8,
+    "ipopt.acceptable_tol": 1e-6,
+    "ipopt.max_iter": 500,
+}
+
+
+class _BundledBlas(OpenBLASController):
+    """CasADi's copy has a name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+register(_BundledBlas)
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    value: float
+    iterations: int
+    fault: str | None  # why it is not a local optimum
+
+
+class Program:
+    def __init__(self, x: ca.SX, parameters: ca.SX, cost: ca.SX, constraints: ca.SX, **options: Any) -> None:
+        problem = {"x": x, "p": parameters, "f": cost, "g": constraints}
+        own = {f"ipopt.{name}": value for name, value in options.items()}
+        self._solver = ca.nlpsol("program", "ipopt", problem, OPTIONS | own)
+        self._threads = ThreadpoolController()
+
+    def minimise(
+        self,
+        start: np.ndarray,
+        parameters: np.ndarray,
+        bounds: tuple[np.ndarray, np.ndarray],
+        limits: tuple[np.ndarray, np.ndarray],
+    ) -> Point:
+        """`bounds` are those of the variables, and `limits` those of the constraints."""
+        with self._threads.limit(limits=1):
+            found = self._solver(
+                x0=start, p=parameters, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1]
+            )
+        report, x = self._solver.stats(), found["x"].full().ravel()
+        if report["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes on Ctrl-C
+            raise KeyboardInterrupt
+        values = self._solver.get_function("nlp_g")(x, parameters).full().ravel()
+        residual = np.max([limits[0] - values, values - limits[1]])
+        fault = None
+        if not report["success"]:
+            fault = f"IPOPT stopped: {report['return_status'].replace('_', ' ').lower()}"
+        elif not residual <= FEASIBLE:
+            fault = f"IPOPT's answer breaks a constraint by {residual:.1e}"
+        return Point(x, float(found["f"]), report["iter_count"], fault)

@@ -1,0 +1,1 @@
+"""The best feed for a fed-batch penicillin fermenter."""
