@@ -16,7 +16,7 @@ from sweep.models.penicillin.schema import Fermenter
 SIZE = len(STATES)
 CHECKS = 240  # times at which the bounds on X and S are imposed
 SHRINK = 1e-4  # derivatives are scaled down, since they need less accuracy than the states
-GAIN_UNITS = 10  # in a typical gain
+GAIN_UNITS = 100  # in a typical gain
 
 
 @lru_cache(maxsize=16)
