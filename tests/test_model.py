@@ -292,7 +292,7 @@ def test_receding_horizon_against_a_loop_of_separate_studies():
         changes = {f"species.{name}.initial": value for name, value in state.items()}
         changes |= {"species.S.influent": feed, "parameters.start": start, "time.horizon": min(2, 6 - start)}
         window = solve(study, changes).trajectory
-        total += 0.9 ** (start + 1) * window.filter(quantity="rate", period=0)["value"].sum()
+        total += 0.9 ** (start + 1) * 6 * window.filter(quantity="rate", period=0)["value"].sum()
         state = {n: window.filter(quantity="state", period=1, name=n)["value"].to_list() for n in state}
     study = changed(study, {"species.S.influent": feed, "parameters.start": 0})
     found = rows(study | {"axes": {"time.window": [1, 2, 6, 50]}}).sort("time.window")

@@ -73,9 +73,12 @@ def test_random_arithmetic_agrees_with_python():
         "sin(*t)",
         "",
         "1 +",
-        "\0",
-    ]
-    + ["-" * 500 + "1", "(" * 900 + "1" + ")" * 900, "1+" * 2000 + "1", "9" * 400],
+        "\x00",
+        "-" * 500 + "1",
+        "(" * 900 + "1" + ")" * 900,
+        "1+" * 2000 + "1",
+        "9" * 400,
+    ],
 )
 def test_nothing_but_arithmetic_is_read(text):
     with pytest.raises(sweep.InputError):

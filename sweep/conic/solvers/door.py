@@ -45,7 +45,11 @@ DIALECTS = {
     "scip": Dialect(
         time_limit="limits/time",
         mip_gap="limits/gap",
-        fixed={"misc/catchctrlc": False},
+        # These heuristics and cuts cost more than they gain on pipe designs: up to 25 times the time.
+        fixed={"misc/catchctrlc": False, "nlp/disable": True}
+        | {
+            f"{part}/freq": -1 for part in ("separating/aggregation", "separating/gomory", "propagating/obbt")
+        },
         group="scip_params",
         shortfall=lambda raw: raw["model"].getPrimalbound() - raw["model"].getDualbound(),
     ),

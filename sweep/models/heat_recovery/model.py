@@ -23,7 +23,10 @@ class HeatRecovery(Model):
     Schema = Plant
     columns = {
         **dict.fromkeys((*SIZES, *TIMES, "Tc1", "dTc", "dTh", "violation"), float),
-        "scenarios": int, "heated": int, "schedule": str, "conflict": str,
+        "scenarios": int,
+        "heated": int,
+        "schedule": str,
+        "conflict": str,
     }
     revision = 1
 

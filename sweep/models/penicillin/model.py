@@ -27,7 +27,8 @@ class Penicillin(Model):
         **dict.fromkeys(
             ("nlp_objective", "discretisation_error", "violation", "product", "final_time"), float
         ),
-        "element_ends": str, "converged_starts": int,
+        "element_ends": str,
+        "converged_starts": int,
     }
     revision = 1
 
