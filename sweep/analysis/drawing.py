@@ -76,11 +76,13 @@ def add_legend(figure: "Figure", axes: Sequence["Axes"], order: Sequence[str] = 
     }
     labels = sorted(found, key=order.index) if order else list(found)
     if labels:
+        columns = max(1, 115 // (max(map(len, labels)) + 7))
+        figure.set_figheight(figure.get_figheight() + 0.18 * ((len(labels) - 1) // columns))
         figure.legend(
             [found[label] for label in labels],
             labels,
             loc="outside upper center",
-            ncols=max(1, 105 // (max(map(len, labels)) + 8)),
+            ncols=columns,
             frameon=False,
             fontsize=SMALL,
         )

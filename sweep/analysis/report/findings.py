@@ -85,7 +85,9 @@ def _exact_range(frame: pl.LazyFrame, key: str) -> list[str]:
     if low is None or outside < total / 4:
         return []
     span = f"= {low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}"
-    return [f"Every case with slack has {name_of(key)} {span}; the {count(outside)} outside that are exact."]
+    return [
+        f"Every case with slack has {name_of(key)} {span}. Elsewhere every optimum is exact ({count(outside)})."
+    ]
 
 
 def losses(rows: Rows) -> list[str]:

@@ -131,7 +131,7 @@ def strips(rows: Rows, axis: str) -> Picture | None:
         if len(own := points.filter(outcome=name)):
             size, is_dense = 12 if name in ("exact", "optimal") else 24, len(own) > 2000
             axes.scatter(own[axis], own["line"], size, colour, marker=marker, label=name, rasterized=is_dense)
-    names = [literal(label(row, others), 60) for row in shown.select("whole", *others).to_dicts()]
+    names = [literal(label(row, others), 72) for row in shown.select("whole", *others).to_dicts()]
     axes.set_yticks(np.arange(len(shown)), names)
     axes.set(ylim=(len(shown) - 0.4, -0.6), axisbelow=True)
     axes.grid(axis="y", color="#E5E5E5")

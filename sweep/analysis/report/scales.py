@@ -98,4 +98,7 @@ def set_ticks(axes: "Axes", labels: list[str], letters: int) -> None:
     """`letters` is how many fit side by side."""
     is_crowded = (max(map(len, labels)) + 1) * len(labels) > letters
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    if is_crowded:
+        figure = axes.figure.figure
+        figure.set_figheight(figure.get_figheight() + 0.02 * max(map(len, labels)))
     axes.set_xticks(range(len(labels)), labels, **slant)  # type: ignore[arg-type]

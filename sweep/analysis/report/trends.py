@@ -21,7 +21,8 @@ SMALLEST_GAP = 1e-12
 
 def _curves(frame: pl.LazyFrame, x: str, y: pl.Expr, series: list[str]) -> pl.DataFrame:
     """The median and range of `y` along `x`. Many values of `x` are gathered into ranges."""
-    frame = frame.with_columns(y=y).filter(pl.col("y").is_finite(), pl.col(x).is_finite())
+    frame = frame.select(*series, x, y=y).filter(pl.col("y").is_finite(), pl.col(x).is_finite())
+    frame = frame.collect().lazy()  # it is read three times
     value, is_few = pl.col("y"), frame.select(pl.col(x).n_unique()).collect().item() <= MOST_POINTS
     return (
         frame.group_by(*series, place=Bins.of(frame, x, MOST_POINTS if is_few else RANGES).place)
@@ -103,9 +104,10 @@ def objectives(rows: Rows) -> Picture | None:
             axes.plot(part["x"], part["median"], linestyle="-" if rows.is_numeric(key) else "", **look)
         axes.set_ylabel("" if number % columns else "objective")
     add_legend(figure, grid)
-    return Picture(
-        "objective", figure, "The optimal objective along each axis: its median and range over the others."
-    )
+    caption = "The optimal objective along each axis: its median and range over the others."
+    if any(len(rows.moving_with(key)) > 1 for key in keys):
+        caption += " Some keys move together, so a panel may show the effect of several."
+    return Picture("objective", figure, caption)
 
 
 def convergence(rows: Rows, table: pl.DataFrame) -> Picture | None:
