@@ -179,6 +179,26 @@ def test_theory_columns(study, changes, expected):
     assert {name: row[name] for name in expected} == expected
 
 
+@pytest.mark.parametrize("underestimator", [False, True])
+def test_no_guarantee_is_ever_inexact(underestimator):
+    """Objectives that push rates down to their floor, where the formulas can give a positive sign in error."""
+    box = {f"reactions.growth.{key}": {"log": [0.1, 10]} for key in ("mu_max", "K")}
+    box |= {f"objective.biogas.growth.{tank}": [-0.5, 1] for tank in (1, 2)} | {
+        "parameters.x": {"log": [1e-3, 3]}
+    }
+    changes = {"objective.biogas.growth": [1, 1, "x - 1", "x - 1"], "species.X.influent": "x * i"}
+    changes["reactions.growth.underestimator"] = underestimator
+    found = rows(STEADY | {"sample": {"points": 256} | box}, changes)
+    guaranteed = pl.any_horizontal(
+        pl.col("min_growth_multiplier") > 0, "gradostat_theorem_1", "bioprocess_corollary_3"
+    )
+    assert set(found.filter(guaranteed)["verdict"]) == {"exact"}
+    assert (found["verdict"] == "inexact").sum() > 50
+    assert found["optimality_gap"].max() <= 2
+    lone = {"objective.biogas.growth": -0.25, "reactions.growth.K": 0.8, "reactions.growth.mu_max": 4.2}
+    assert solve(STEADY, lone).row["min_growth_multiplier"] is None
+
+
 def test_unstable_step_begins_where_the_scheme_says():
     """One tank that decays at the rate 0.3 by dilution and 0.2 by growth."""
     study = changed(

@@ -5,10 +5,10 @@ its own unit at every point. So where a fixed biomass touches zero, T is zero th
 keeps its interior.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -68,15 +68,19 @@ class Site:
         law.relax(self, builder, rate, levels)
         return rate
 
-    def underestimate(self, builder: Builder, rate: Level, levels: Mapping[str, Level]) -> None:
-        """Keep the rate above the chords from the corner where all its inputs are lowest."""
+    def chords(self, z: Mapping[str, Any]) -> Iterator[Any]:
+        """The underestimators, from the corner where all inputs are lowest. `z` holds numbers or expressions."""
         low, high = self.bounds("lower"), self.bounds("upper")
-        least, unit = self.rate(low), self.rate(high)
+        least = self.rate(low)
         for name in self.growth.inputs:
             if name not in self.plant.structure.fixed:
                 slope = ratio(self.rate(low | {name: high[name]}) - least, high[name] - low[name])
-                above = rate.value - least - slope * (levels[name].value - low[name])
-                builder.nonnegative(above * ratio(1.0, unit) + (unit == 0))
+                yield least + slope * (z[name] - low[name])
+
+    def underestimate(self, builder: Builder, rate: Level, levels: Mapping[str, Level]) -> None:
+        unit = self.rate(self.bounds("upper"))
+        for chord in self.chords({name: level.value for name, level in levels.items()}):
+            builder.nonnegative((rate.value - chord) * ratio(1.0, unit) + (unit == 0))
 
 
 class Law:

@@ -30,7 +30,7 @@ class Recovery:
     """NaN where no point was found, and then `reason` says why."""
 
     objective: Floats
-    loss: Floats  # against the relaxation's bound, relative
+    loss: Floats  # against the relaxation's bound, relative to the larger of the two
     reason: np.ndarray
 
 
@@ -54,10 +54,14 @@ def recover(plant: Plant, relaxed: Floats) -> Recovery:
         return gained
 
     polish(relaxed, np.ones(count, bool))
-    # Where nothing is free, a solution of the equations is the plant's only behaviour.
-    can_steer = any(species.free for species in plant.structure.species)
-    is_concave = not any(LAWS[reaction.growth.law].is_outer for reaction in plant.structure.reactions)
-    active = is_concave & (loss > TIGHT) & (can_steer | ~ever_solved | (plant.structure.scheme is None))
+    structure = plant.structure
+    can_steer = any(species.free for species in structure.species)
+    # A biomass that varies can settle in several ways, washout among them, unless its start is given.
+    leaves = [leaf for reaction in structure.reactions for leaf in reaction.growth.leaves()]
+    has_start = structure.scheme is not None and not structure.periodic
+    is_unique = not can_steer and (has_start or all(leaf.biomass in structure.fixed for leaf in leaves))
+    is_concave = not any(LAWS[leaf.law].is_outer for leaf in leaves)
+    active = is_concave & (loss > TIGHT) & ~(is_unique & ever_solved)
     x, penalties = (
         relaxed.copy(),
         [np.full(rate.value.shape, FIRST_PENALTY) for rate in tangents(formulation, relaxed)],
@@ -84,8 +88,11 @@ def recover(plant: Plant, relaxed: Floats) -> Recovery:
 
     reason = np.where(
         ever_solved,
-        "the true kinetics break a limit, or turn a concentration negative, under every influent tried",
+        "the true kinetics break a limit, or turn a concentration negative, at every point tried",
         "Newton's method found no solution of the balances with the true kinetics",
     )
     loss[loss == np.inf] = np.nan
-    return Recovery(formulation.objective_unit * (bound + loss * size), loss, reason.astype(object))
+    reached = bound + loss * size
+    return Recovery(
+        formulation.objective_unit * reached, loss * size / np.fmax(size, np.abs(reached)), reason
+    )

@@ -4,6 +4,8 @@ Two conditions are stated for all concentrations, but their proofs use them only
 are tested: the gradostat paper's Assumption 1, and the sign of the inverse in the bioprocess paper's Corollary 3.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from sweep.conic.affine import select
@@ -19,7 +21,7 @@ from sweep.models.relaxation.units import NOTHING, peak
 ROUNDING = 1e-9  # relative, in the tests of signs
 # Wherever a rate has slack its multiplier is zero, and a solver's noise must not make that a guarantee.
 ZERO_MULTIPLIER = 1e-6
-USED_UP = 1e-5  # of a species' unit
+USED_UP = 1e-5  # of a species' unit, or of a rate's range
 MATRIX_ENTRIES_AT_ONCE = 4_000_000
 STATE_LIMITS = ("min", "max", "release_max", "rate_min", "rate_max")
 
@@ -77,6 +79,18 @@ def _runs_out(plant: Plant, solution: Solution) -> Flags:
             is_gone = solution.concentrations[name] < USED_UP * plant[f"species.{name}.unit"]
             exhausted |= ~_always(~is_gone | (plant[f"{reaction.key}.stoichiometry.{name}"] >= 0))
     return exhausted
+
+
+def _rests_on_floor(plant: Plant, solution: Solution) -> Flags:
+    """Whether T >= 0 or an underestimator binds somewhere that the true rate does not."""
+    z, rests = solution.nonnegative_concentrations(), np.zeros(len(plant), bool)
+    for reaction in plant.structure.reactions:
+        site, rate = Site(plant, reaction.growth), solution.rates[reaction.name]
+        floor = reduce(np.maximum, site.chords(z) if reaction.underestimator else (), NOTHING)
+        rests |= ~_always(
+            rate - floor >= USED_UP * (site.rate(z) - floor - USED_UP * plant[f"{reaction.key}.unit"])
+        )
+    return rests
 
 
 def _gradients(plant: Plant, solution: Solution) -> tuple[Floats, Floats]:
@@ -216,19 +230,29 @@ def theory_columns(plant: Plant, solution: Solution, found: Flags) -> dict[str, 
         is_steady or (structure.scheme == "implicit_euler" and not structure.periodic)
     ):
         return columns
-    exhausted = _runs_out(plant, solution)
-    gradostat = _gradostat_results(plant, solution, found, network)
-    columns |= {name: np.where(exhausted, np.nan, values) for name, values in gradostat.items()}
+    states_are_free = ~_runs_out(plant, solution)
+    # The papers' relaxation has no floor under T. On ours, a sign read off the solution guarantees nothing.
+    is_on_floor = _rests_on_floor(plant, solution)
+
+    def guarantee(values: Floats, applies: Flags, reads_solution: bool = True) -> Floats:
+        return np.where(
+            applies & states_are_free & ~(reads_solution & is_on_floor & (values > 0)), values, np.nan
+        )
+
+    for name, values in _gradostat_results(plant, solution, found, network).items():
+        columns[name] = guarantee(
+            values, np.array(True), structure.reactions[0].growth.biomass not in structure.fixed
+        )
     if linearised.state_count(plant) > linearised.MAX_STATES:
         return columns
-    applies = found & ~exhausted & (network["outflow_connected"] | (not is_steady))
-    columns["min_growth_multiplier"] = np.where(
-        applies, growth_multipliers(plant, solution).min(axis=(1, 2, 3)), np.nan
+    applies = found & (network["outflow_connected"] | (not is_steady))
+    columns["min_growth_multiplier"] = guarantee(
+        growth_multipliers(plant, solution).min(axis=(1, 2, 3)), applies
     )
     if any(key.startswith("objective.tracking") for key in plant.values):
         return columns
     if is_steady:
-        columns["bioprocess_corollary_3"] = np.where(applies, _corollary_3(plant, solution), np.nan)
+        columns["bioprocess_corollary_3"] = guarantee(_corollary_3(plant, solution), applies)
     else:
         along_states, along_rates = _gradients(plant, solution)
         helps = _always(_times(linearised.production(plant), along_states) < 0)
