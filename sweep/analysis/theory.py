@@ -7,7 +7,6 @@ from sweep.analysis.rows import Rows, distinct, grouped
 from sweep.errors import InputError
 
 MULTIPLIERS = "positive_growth_multipliers"
-POSITIVE = 1e-6  # where a rate has slack its multiplier is zero, and is computed as noise of either sign
 KINDS = {
     "gradostat_theorem_1": "guarantee",
     "gradostat_corollary_1": "guarantee",
@@ -23,7 +22,7 @@ KINDS = {
 
 def judged(rows: Rows) -> pl.LazyFrame:
     """The cases with a verdict, and a column for each condition."""
-    positive = (pl.col("min_growth_multiplier") > POSITIVE).alias(MULTIPLIERS)
+    positive = (pl.col("min_growth_multiplier") > 0).alias(MULTIPLIERS)
     return rows.frame.drop_nulls("verdict").with_columns(positive)
 
 

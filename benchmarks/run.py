@@ -1,0 +1,28 @@
+"""Measure sweep beside its peers, and print Markdown tables. Name sections to run only those."""
+
+import os
+import sys
+
+os.environ.update({f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "RAYON")})
+
+import scaling
+import side_by_side
+
+from sweep.conic.trial import compile_kernels
+
+SECTIONS = {
+    "solvers": side_by_side.solvers_alone,
+    "runs": side_by_side.whole_runs,
+    "mixed": scaling.mixed_sweep,
+    "workers": scaling.workers_and_driver,
+    "horizon": scaling.long_horizons,
+    "single": scaling.single_cases,
+    "million": scaling.million_cases,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(SECTIONS)}.")
+    compile_kernels(print)
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()

@@ -1,0 +1,79 @@
+"""The four workloads: the batch solver against other solvers, and the whole run against a script."""
+
+import time
+from collections import Counter
+
+import numpy as np
+from peers import PEERS, with_batch
+from script import run_script
+from workloads import STUDIES, Sample, require_agreement, samples, start_up_seconds, table, timed_run
+
+import sweep
+from sweep.engine.cluster import local_ray
+
+WORKERS = 2
+SAMPLE_SIZES = {"steady": 2048, "short": 128, "long": 16, "wide": 8}  # of each structure
+
+
+def seconds_by_solver(found: list[Sample]) -> dict[str, float]:
+    """For one case, on average."""
+    seconds: Counter[str] = Counter()
+    for sample in found:
+        programs, expected = sample.programs(), None
+        share = sample.stands_for / sum(other.stands_for for other in found) / len(programs)
+        for name, solve in {"batch": with_batch, **PEERS}.items():
+            x, own = solve(programs)
+            expected = programs.objective(x) if expected is None else expected
+            require_agreement(name, programs.objective(x), expected)
+            seconds[name] += share * own
+    return seconds
+
+
+def solver_row(label: str, found: list[Sample]) -> list[str]:
+    seconds = seconds_by_solver(found)
+    gain = min(seconds[name] for name in PEERS) / seconds["batch"]
+    return [label, *(f"{float(f'{1e3 * own:.3g}'):g}" for own in seconds.values()), f"{gain:.1f}x"]
+
+
+SOLVER_HEADER = ["ms per case", "batch", *PEERS, "against the fastest"]
+
+
+def solvers_alone() -> None:
+    found = {name: samples(STUDIES / f"{name}.toml", count) for name, count in SAMPLE_SIZES.items()}
+    table(SOLVER_HEADER, [solver_row(name, own) for name, own in found.items()])
+
+
+def whole_runs() -> None:
+    start_up, lines = start_up_seconds(WORKERS), []
+    for name, count in SAMPLE_SIZES.items():
+        study = STUDIES / f"{name}.toml"
+        estimate = sweep.plan(study, "nowhere", workers=WORKERS).seconds
+        seconds, rows = timed_run(study, f"--workers={WORKERS}")
+        objectives, script = dict(rows.select("case_id", "objective").rows()), 0.0
+        started = time.perf_counter()
+        with local_ray(WORKERS):
+            ray_start = time.perf_counter() - started
+            for sample in samples(study, count):
+                found, own = run_script(sample, WORKERS)
+                require_agreement("the script", found, np.array([objectives[case] for case in sample.ids]))
+                script += own
+        work, by_batch = seconds - start_up, (rows["solver"] == "batch").mean()
+        figures = (
+            f"{work:.1f}",
+            f"{script:.0f}",
+            f"{script / work:.0f}x",
+            f"{(script + ray_start) / seconds:.1f}x",
+        )
+        lines.append([name, f"{len(rows):,}", *figures, f"{by_batch:.2%}", f"{estimate / seconds:.2f}"])
+    header = [
+        "workload",
+        "cases",
+        "sweep, s",
+        "script, s",
+        "gain",
+        "with start-up",
+        "by batch",
+        "plan / actual",
+    ]
+    table(header, lines)
+    print(f"\nStart-up of sweep run: {start_up:.1f} s")

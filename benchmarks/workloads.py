@@ -1,0 +1,81 @@
+"""The studies that are timed, and samples of their cases."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import sweep
+from sweep.conic.program import Programs
+from sweep.models.relaxation.formulation import Formulation
+from sweep.models.relaxation.plant import Plant
+from sweep.models.relaxation.units import with_units
+
+STUDIES = Path(__file__).parent / "studies"
+AGREEMENT = 1e-6
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Cases of one structure, spread evenly over the grid."""
+
+    ids: list[str]
+    plant: Plant
+    stands_for: int
+
+    def programs(self) -> Programs:
+        return Formulation(with_units(self.plant)).programs
+
+
+def samples(study: Path, count: int, changes: dict | None = None) -> list[Sample]:
+    loaded = sweep.load(study, set=changes)
+    groups: dict = {}
+    for block in loaded.blocks():
+        for part in loaded.model.prepare(block):
+            ids, plants = groups.setdefault(part.batch.key, ([], []))
+            ids += block.take(part.cases).ids
+            plants.append(part.batch)
+    found = []
+    for ids, (first, *rest) in groups.values():
+        picked = np.linspace(0, len(ids) - 1, min(count, len(ids))).round().astype(int)
+        found.append(Sample([ids[k] for k in picked], first.join(rest).take(picked), len(ids)))
+    return found
+
+
+def timed_run(study: Path, *options: str) -> tuple[float, pl.DataFrame]:
+    """The whole command, by the clock, into a new folder."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "sweep", "run", str(study), "--out", out, *options]
+        started = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True)
+        return time.perf_counter() - started, sweep.scan(out).collect()
+
+
+def start_up_seconds(workers: int) -> float:
+    """The quickest of three runs with next to nothing to solve."""
+    options = [
+        "--set=reactions.growth.K=1",
+        "--set=axes.reactions.growth.mu_max.points=32",
+        f"--workers={workers}",
+    ]
+    return min(timed_run(STUDIES / "steady.toml", *options)[0] for _ in range(3))
+
+
+def require_agreement(who: str, found: np.ndarray, expected: np.ndarray) -> None:
+    error = np.max(np.abs(found / expected - 1))
+    if not error <= AGREEMENT:
+        sys.exit(f"{who} disagrees with the batch solver by {error:.1e}")
+
+
+def table(header: list[str], rows: list[list[str]]) -> None:
+    print(
+        "",
+        *("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]),
+        sep="\n",
+        flush=True,
+    )
