@@ -3,7 +3,7 @@
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import ConfigDict, Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag, model_validator
 
 from sweep.models.collocation.rule import Family, collocation_points, error_factors
 from sweep.study.values import Section
@@ -22,6 +22,13 @@ class Interval(Section):
         if self.min > self.max:
             raise ValueError(f"min ({self.min:g}) is above max ({self.max:g}). Swap them.")
         return self
+
+
+# Told apart by shape, so that a complaint is about the form that was written.
+FinalTime = Annotated[
+    Annotated[PositiveFloat, Tag("[fixed]")] | Annotated[Interval, Tag("[free]")],
+    Discriminator(lambda given: "[free]" if isinstance(given, dict | Interval) else "[fixed]"),
+]
 
 
 class Fermenter(Section):
@@ -49,7 +56,7 @@ class Fermenter(Section):
     feed_max: PositiveFloat = 50.0
 
     maximize: Literal["yield", "productivity"] = "yield"
-    final_time: PositiveFloat | Interval = Interval()
+    final_time: FinalTime = Interval()
 
     method: Literal["collocation", "sequential"] = "collocation"
     elements: int | None = Field(None, ge=1, le=2000)
