@@ -69,7 +69,7 @@ class HeatRecovery(Model):
             )
         tank.set(xlabel="time (s)", ylabel="tank temperature (°C)")
         if len(case.served) <= 10:
-            tank.legend(title="V, Tc0, Th0", fontsize="small")
+            figure.legend(title="V, Tc0, Th0", fontsize="small", loc="outside lower center", ncols=3)
         margins.set_xticks(range(3), ["Tc1", "dTc", "dTh"])
         margins.set(ylabel="margin above the limit (K)", ylim=(0, max(1, margins.get_ylim()[1])))
 
