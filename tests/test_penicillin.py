@@ -30,8 +30,8 @@ def optimum(**keys):
 def test_simulation_of_three_phases():
     case = Fermenter()
     feed = Control(np.array([0, 11.2, 28.8, 124.9]), np.array([[50], [0], [940 / 96.1]]), 50)
-    X, P, _, V = simulate(guarded_rates, Constants.of(case), case.initial, feed).states[-1]
-    assert (X, P, V) == pytest.approx((29.06945, 8.745624, 10), rel=1e-5)
+    final = simulate(guarded_rates, Constants.of(case), case.initial, feed).states[-1]
+    assert final[[0, 1, 3]] == pytest.approx((29.06945, 8.745624, 10), rel=1e-5)
 
 
 def test_points_and_error_factors():
@@ -88,7 +88,7 @@ def test_error_control_narrows_the_gap():
     [({"final_time": 124.9}, 87.70, 87.81), ({"maximize": "productivity"}, 0.913, 0.9175)],
 )
 def test_the_default_mesh_nears_the_continuous_optimum(keys, low, high):
-    assert low < optimum(**keys, starts=3)["objective"] < high
+    assert low < optimum(**keys, starts=2)["objective"] < high
 
 
 def test_a_feed_that_simulation_contradicts_is_inaccurate():

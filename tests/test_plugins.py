@@ -44,7 +44,8 @@ class Toy(sweep.Model):
         if fault == "kill":
             os._exit(9)
         value = FACTOR * case.x**case.power + sum(case.terms) + case.offset.size
-        return {"objective": "nan" if fault == "nan" else value, "proces" if fault == "column" else "process": os.getpid()}
+        column = "proces" if fault == "column" else "process"
+        return {"objective": "nan" if fault == "nan" else value, column: os.getpid()}
 """
 TOY = {"model": "toy.py:Toy", "axes": {"toy.x": [1, 2, 3]}}
 

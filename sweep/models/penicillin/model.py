@@ -35,15 +35,14 @@ class Penicillin(Model):
     def solve(self, case: Fermenter) -> dict[str, Any]:
         from sweep.models.penicillin.search import search
 
-        results, faults = search(case)
+        best, converged = search(case)
         row: dict[str, Any] = {
             "solver": "ipopt" if case.method == "collocation" else "slsqp",
-            "converged_starts": len(results),
+            "converged_starts": converged,
         }
-        if not results:
+        if isinstance(best, str):
             remedy = "Raise starts, use more elements, or loosen the bounds."
-            return row | {"status": "failed", "message": f"no start converged ({faults[0]}). {remedy}"}
-        best = max(results, key=lambda result: result.merit)
+            return row | {"status": "failed", "message": f"no start converged ({best}). {remedy}"}
         path, control = best.path, best.optimum.control
         if not best.is_accurate:
             row["status"] = "inaccurate"
