@@ -21,13 +21,11 @@ os.environ.update(SLURM_JOB_ID="7", SLURM_NNODES=asked["nodes"], SLURM_CPUS_PER_
 os.chdir("/")
 os.execvp("bash", ["bash", os.path.join(os.environ["SLURM_SUBMIT_DIR"], sys.argv[1])])
 """,
-    # Like the real one, it answers SIGTERM by killing its tasks.
     "srun": """
-import itertools, os, signal, subprocess, sys
+import itertools, os, subprocess, sys
 command = list(itertools.dropwhile(lambda word: word.startswith("--"), sys.argv[1:]))
 ranks = range(int(os.environ["SLURM_NNODES"]))
 tasks = [subprocess.Popen(command, env=os.environ | {"SLURM_PROCID": str(rank)}) for rank in ranks]
-signal.signal(signal.SIGTERM, lambda *_: [task.kill() for task in tasks])
 sys.exit(max(abs(task.wait()) for task in tasks))
 """,
     "scontrol": """
@@ -81,8 +79,8 @@ def test_an_array_job_survives_sigterm_and_passes_any_text_on(sbatch):
     script = write_script(study, "--array=2", f"--set=probe.faults.text={text}")
     assert "#SBATCH --array=1-2\n" in script and "--nodes=9" not in script
     with sbatch(SLURM_ARRAY_TASK_ID="1") as first, sbatch(SLURM_ARRAY_TASK_ID="2") as second:
-        # Eight cases can all fall to one shard.
-        wait_for(lambda: solves())
+        # Ids depend on the folder, so all the cases may fall to either shard.
+        wait_for(solves)
         stopped, other = (first, second) if solves()[0].process in first.family() else (second, first)
         stopped.terminate()
         stopped.ends_with(130)

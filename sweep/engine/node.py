@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 from sweep.engine import cluster
@@ -45,8 +46,8 @@ def wait_for_head(address: str, is_here: bool = False) -> None:
         time.sleep(0.2)
 
 
-def serve(address: str, is_head: bool) -> int:
-    """Run one Ray node until this process is told to end."""
+def serve(address: str, is_head: bool, watch_input: bool) -> int:
+    """Run one Ray node until SIGTERM, or with `watch_input` until standard input ends."""
     host, _, port = address.rpartition(":")
     cores = cluster.allowed_cores()
     with cluster.private_home() as (folder, hidden):
@@ -64,9 +65,24 @@ def serve(address: str, is_head: bool) -> int:
         joins_on_loopback = host.startswith("127.") and not is_head
         program = ["-c", JOIN_ON_LOOPBACK] if joins_on_loopback else ["-m", "ray.scripts.scripts"]
         command = [sys.executable, *program, "start", "--block", *options]
-        with subprocess.Popen(command, env=os.environ | settings, stdout=subprocess.DEVNULL) as node:
-            signal.signal(signal.SIGTERM, lambda *_: node.terminate())
-            return node.wait()
+        settings["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"] = "0"  # or a job's end waits 30 s for it
+        nowhere, is_dismissed = subprocess.DEVNULL, threading.Event()
+        with subprocess.Popen(command, env=os.environ | settings, stdin=nowhere, stdout=nowhere) as node:
+
+            def dismiss(*_: object) -> None:
+                is_dismissed.set()
+                node.kill()  # the janitor ends the rest
+
+            def await_end_of_input() -> None:
+                while os.read(0, 1024):
+                    pass
+                dismiss()
+
+            signal.signal(signal.SIGTERM, dismiss)
+            if watch_input:
+                threading.Thread(target=await_end_of_input, daemon=True).start()
+            status = node.wait()
+            return 0 if is_dismissed.is_set() else status
 
 
 if __name__ == "__main__":
@@ -80,7 +96,7 @@ if __name__ == "__main__":
                 )
         case ["wait", head]:
             wait_for_head(head, is_here=True)
-        case ["serve", head]:
-            sys.exit(serve(head, is_head=os.environ.get("SLURM_PROCID", "0") == "0"))
+        case ["serve", head, *flags] if flags in ([], ["--until-end-of-input"]):
+            sys.exit(serve(head, os.environ.get("SLURM_PROCID", "0") == "0", watch_input=bool(flags)))
         case _:
             sys.exit(__doc__)

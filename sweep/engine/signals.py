@@ -5,6 +5,8 @@ import threading
 import time
 from typing import Any
 
+from sweep.errors import StoreError
+
 NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
 REPEAT_SECONDS = 1.0
 
@@ -38,7 +40,8 @@ class Interrupts:
         """From here on the work is being saved, which no signal may cut short."""
         self._is_deferred = True
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         for number, handler in self._before.items():
             signal.signal(number, handler)
-        self.check()
+        if kind is not StoreError:  # then the work was not saved, which matters more
+            self.check()

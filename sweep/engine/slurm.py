@@ -26,10 +26,9 @@ export RAY_AUTH_MODE=token
 RAY_AUTH_TOKEN=$({python} -c 'import secrets; print(secrets.token_hex(32))') || exit
 export RAY_AUTH_TOKEN
 address=$({python} -m sweep.engine.node address) || exit
-srun --ntasks-per-node=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 --no-kill \\
-    {python} -m sweep.engine.node serve "$address" &
+exec 3> >(exec srun --ntasks-per-node=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \\
+    --no-kill {python} -m sweep.engine.node serve "$address" --until-end-of-input)
 nodes=$!
-trap 'kill "$nodes" 2>/dev/null; wait' EXIT
 {python} -m sweep.engine.node wait "$address" || exit
 
 {run} --address "$address" &
@@ -39,12 +38,21 @@ ARRAY = """\
 {run} --shard "$SLURM_ARRAY_TASK_ID/{shards}" &
 """
 
-SUPERVISION = f"""\
+SUPERVISION = """\
 driver=$!
 [ -z "$stopped" ] || stop
 while kill -0 "$driver" 2>/dev/null; do wait "$driver"; done
 wait "$driver"
 status=$?
+"""
+
+# A signal would make srun kill the nodes before they have removed their files.
+END_OF_CLUSTER = """\
+exec 3>&-
+for _ in {1..40}; do kill -0 "$nodes" 2>/dev/null && sleep 0.25; done
+"""
+
+REQUEUE = f"""\
 if [ -n "$out_of_time" ] && [ "$status" -gt 2 ] && [ "${{SLURM_RESTART_COUNT:-0}}" -lt {MOST_REQUEUES} ]; then
     scontrol requeue "${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}${{SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}}"
 fi
@@ -99,4 +107,6 @@ def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation
     python = _quote(sys.executable)
     run = f"{python} -m sweep run {' '.join(map(_quote, run_arguments))}"
     start = (ARRAY if allocation.shards else CLUSTER).format(python=python, run=run, shards=allocation.shards)
-    return "\n".join([*lines, SIGNALS, start + SUPERVISION])
+    return "\n".join(
+        [*lines, SIGNALS, start + SUPERVISION + END_OF_CLUSTER * (not allocation.shards) + REQUEUE]
+    )
