@@ -7,7 +7,9 @@ import signal
 import socket
 import sys
 from contextlib import chdir, contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from threading import Thread
 
 import pytest
 from faults import WITH_TRAJECTORIES, Process, assert_whole, files, probe, run, script, solves, start, stored
@@ -57,7 +59,7 @@ def test_nodes_leave_and_join_and_a_worker_is_killed(head):
             driver.until(lambda: is_waiting_on(joining))
             os.kill(next(s.process for s in solves() if s.process in joining.family()), signal.SIGKILL)
             Path("go").touch()
-            driver.ends_with(0)
+            assert "state-dump" not in driver.ends_with(0)
     assert_whole(60, trajectories=True)
     run(study, "undisturbed")
     disturbed, undisturbed = (
@@ -103,6 +105,13 @@ def test_a_closed_port_and_a_malformed_address_are_refused():
     assert result.returncode == 2 and "no Ray cluster answers" in result.stderr
     result = cli("run", probe(2), "--address", "127.0.0.1")
     assert result.returncode == 2 and "HOST:PORT" in result.stderr
+
+
+def test_another_kind_of_server_is_refused():
+    with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as server:
+        Thread(target=server.handle_request, daemon=True).start()
+        result = cli("run", probe(2), "--address", f"127.0.0.1:{server.server_port}")
+    assert result.returncode == 2 and "no Ray cluster answers" in result.stderr
 
 
 def test_a_worker_with_another_version_is_refused(head):

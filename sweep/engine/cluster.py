@@ -33,6 +33,8 @@ BOOTSTRAP_FILE = "ray_bootstrap_config.yaml"
 REAL_HOME = "SWEEP_REAL_HOME"  # where workers find their caches and licences again
 LONGEST_TEMPORARY_FOLDER = 24  # Ray adds about 65 characters, and a socket's path ends at 107
 CONNECT_SECONDS = 5
+# Ray's head answers this with such a frame. Its dashboard, whose port is easily given instead, does not.
+HTTP2_GREETING, HTTP2_SETTINGS = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", b"\x04"
 
 
 def allowed_cores() -> int:
@@ -74,14 +76,27 @@ def has_own_ray() -> bool:
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
+def _print_briefly(data: dict, ignore_prefix: bool) -> None:
+    for line in data["lines"]:
+        print(f"Ray: {_first_sentence(line)}.", file=sys.stderr)
+
+
+def _first_sentence(text: object) -> str:
+    return " ".join(str(text).split()).partition(". ")[0][:400]
+
+
 def _init(stack: ExitStack, **options: object) -> None:
     import ray
+    from ray._private import worker
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     # Ray remembers the first token that it meets, but each cluster has its own.
     forget_token = AuthenticationTokenLoader.instance().reset_cache
     forget_token()
     stack.callback(forget_token)
+    # For each lost node Ray would print pages of its log, and to standard output.
+    stack.callback(setattr, worker, "print_to_stdstream", worker.print_to_stdstream)
+    worker.print_to_stdstream = _print_briefly
     stack.callback(ray.shutdown)
     handler = signal.getsignal(signal.SIGTERM)
     try:
@@ -136,18 +151,15 @@ def local_ray(cores: int) -> Iterator[None]:
                 _init(stack, address="local", _temp_dir=folder, **options)
         except Exception as error:
             raise InputError(
-                f"Ray cannot start here ({_reason(error)}). Check the room in TMPDIR, or use --workers 0."
+                f"Ray cannot start here ({_first_sentence(error)}). Check the room in TMPDIR, or use --workers 0."
             ) from None
         yield
 
 
-def _reason(error: Exception) -> str:
-    return " ".join(str(error).split()).partition(". ")[0][:400]
-
-
 @contextmanager
 def existing_ray(address: str) -> Iterator[None]:
-    is_loopback = address != "auto" and _check_reachable(address)
+    address = _find_address() if address == "auto" else address
+    is_loopback = _check_reachable(address)
     with ExitStack() as stack:
         stack.enter_context(_ray_settings(loopback=is_loopback))
         if not has_node_here():
@@ -159,10 +171,22 @@ def existing_ray(address: str) -> Iterator[None]:
             _init(stack, address=address)
         except Exception as error:  # Ray has many, from wrong tokens to other versions
             raise InputError(
-                f"--address {address}: cannot join this Ray cluster ({_reason(error)}). It needs the same versions of "
+                f"--address {address}: cannot join this Ray cluster ({_first_sentence(error)}). It needs the same versions of "
                 "Ray and Python as here, and its token in RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH."
             ) from None
         yield
+
+
+def _find_address() -> str:
+    with _ray_settings(loopback=True):
+        from ray._private.services import get_ray_address_from_environment
+
+        try:
+            return get_ray_address_from_environment("auto", None)
+        except ConnectionError:
+            raise InputError(
+                "--address auto: no Ray cluster runs on this machine. Start one, or leave --address out."
+            ) from None
 
 
 def has_node_here() -> bool:
@@ -192,6 +216,10 @@ def _check_reachable(address: str) -> bool:
         ) from None
     try:
         with socket.create_connection((place.hostname, place.port), CONNECT_SECONDS) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+                connection.sendall(HTTP2_GREETING)
+                if connection.recv(4, socket.MSG_WAITALL)[3:] != HTTP2_SETTINGS:
+                    raise OSError("another kind of server does")
             return connection.getpeername()[0].startswith(("127.", "::1"))
     except OSError as error:
         raise InputError(
