@@ -171,8 +171,8 @@ def existing_ray(address: str) -> Iterator[None]:
             _init(stack, address=address)
         except Exception as error:  # Ray has many, from wrong tokens to other versions
             raise InputError(
-                f"--address {address}: cannot join this Ray cluster ({_first_sentence(error)}). It needs the same versions of "
-                "Ray and Python as here, and its token in RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH."
+                f"--address {address}: cannot join this Ray cluster ({_first_sentence(error)}). It needs the "
+                "same versions of Ray and Python as here, and its token in RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH."
             ) from None
         yield
 
