@@ -19,7 +19,7 @@ from sweep.conic.batch.lanes import (
     smaller,
     splat,
 )
-from sweep.conic.batch.ldl import Factor, factorise, solve_in_place
+from sweep.conic.batch.ldl import Factor, factorise, solve_backward, solve_forward
 from sweep.conic.batch.symbolic import Supernodes
 from sweep.conic.batch.system import Data, Plan, Point, Step
 from sweep.conic.batch.transfer import Inputs, Outputs, equilibrate, load, unload
@@ -50,6 +50,15 @@ def _shift_inside(plan: Plan, v: Buffer) -> None:
 
 
 @kernel
+def _solve_predictor(
+    plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor
+) -> None:
+    newton.assemble(plan, data, point, step)
+    factorise(nodes, factor, step.system, plan.sign, step.dx)
+    solve_backward(nodes, factor, step.dx)
+
+
+@kernel
 def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor) -> None:
     """Take the full predictor step from the cone's identity, then move back inside."""
     for j in range(plan.unknowns):
@@ -59,10 +68,10 @@ def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, 
         is_head = row < plan.linear_rows or (row - plan.linear_rows) % CONE_SIZE == 0
         point.s[row] = point.z[row] = 1.0 if is_head else 0.0
         point.best_z[row] = 0.0
+    for entry in range(plan.row_start[plan.equalities]):
+        step.system[entry] = data.matrix[entry]
     newton.residuals(plan, data, point, step)
-    newton.assemble(plan, data, point, step, factor.panels)
-    factorise(nodes, factor, plan.sign)
-    solve_in_place(nodes, factor, step.dx)
+    _solve_predictor(plan, nodes, data, point, step, factor)
     newton.predict(plan, step)
     for row in range(plan.equalities, plan.rows):
         step.dz[row] -= step.lam[row]
@@ -112,9 +121,7 @@ def _iterate(
             break
         iterations += select(active, 1.0, 0.0)
 
-        newton.assemble(plan, data, point, step, factor.panels)
-        factorise(nodes, factor, plan.sign)
-        solve_in_place(nodes, factor, step.dx)
+        _solve_predictor(plan, nodes, data, point, step, factor)
         length, across = newton.predict(plan, step)
         left = smaller(1.0, larger(0.0, 1.0 - length + length * length * across / gap))
         newton.aim(plan, step, left * left * left * gap / degree)
@@ -122,7 +129,8 @@ def _iterate(
         acceptable = 0.1 * larger(progress, tolerance)
         wanted, previous = active, splat(1e300)
         for _ in range(1 + MAX_REFINEMENTS):
-            solve_in_place(nodes, factor, step.correction)
+            solve_forward(nodes, factor, step.correction)
+            solve_backward(nodes, factor, step.correction)
             remaining = newton.correct(plan, data, step, wanted)
             wanted = wanted & (remaining > acceptable) & (remaining < 0.5 * previous)
             previous = remaining

@@ -11,7 +11,17 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import NativeValue, intrinsic, models, overload, register_model, typeof_impl, unbox
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    typeof_impl,
+    unbox,
+)
 
 WIDTH = 8
 CACHE_LINE = 64
@@ -174,37 +184,38 @@ def _overload_invert(a):  # type: ignore[no-untyped-def]
     return (lambda a: _invert(a)) if a == MASK else None
 
 
-@intrinsic
-def _load(_context: Any, pointer: Any, _index: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        value = builder.load(builder.gep(arguments[0], [arguments[1]], inbounds=True))
-        return value if pointer == LANE_POINTER else builder.sext(value, cgutils.intp_t)
-
-    return (LANES if pointer == LANE_POINTER else types.intp)(pointer, types.intp), generate
-
-
-@intrinsic
-def _store(_context: Any, pointer: Any, _index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        address = builder.gep(arguments[0], [arguments[1]], inbounds=True)
-        if pointer == LANE_POINTER:
-            builder.store(_widen(context, builder, arguments[2], value), address)
-        else:
-            builder.store(builder.trunc(arguments[2], _INDEX), address)
-        return context.get_dummy_value()
-
-    return types.none(pointer, types.intp, value), generate
+@infer_global(operator.getitem)
+class _GetItem(AbstractTemplate):
+    def generic(self, arguments: Any, _keywords: Any) -> Any:
+        if isinstance(pointer := arguments[0], MachineType):
+            return (LANES if pointer == LANE_POINTER else types.intp)(pointer, types.intp)
+        return None
 
 
-@overload(operator.getitem)
-def _overload_getitem(buffer, index):  # type: ignore[no-untyped-def]
-    return (lambda buffer, index: _load(buffer, index)) if isinstance(buffer, MachineType) else None
+@infer_global(operator.setitem)
+class _SetItem(AbstractTemplate):
+    def generic(self, arguments: Any, _keywords: Any) -> Any:
+        pointer, _, value = arguments
+        return types.none(pointer, types.intp, value) if isinstance(pointer, MachineType) else None
 
 
-@overload(operator.setitem)
-def _overload_setitem(buffer, index, value):  # type: ignore[no-untyped-def]
-    is_ours = isinstance(buffer, MachineType)
-    return (lambda buffer, index, value: _store(buffer, index, value)) if is_ours else None
+@lower_builtin(operator.getitem, MachineType, types.Integer)
+def _load(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    # The loops here are short and already vectors: unrolling them costs more in branches than it gains.
+    builder.function.attributes.add("optsize")
+    value = builder.load(builder.gep(arguments[0], [arguments[1]], inbounds=True))
+    return value if signature.return_type == LANES else builder.sext(value, cgutils.intp_t)
+
+
+@lower_builtin(operator.setitem, MachineType, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    pointer, index, value = arguments
+    if signature.args[0] == LANE_POINTER:
+        value = _widen(context, builder, value, signature.args[2])
+    else:
+        value = builder.trunc(value, _INDEX)
+    builder.store(value, builder.gep(pointer, [index], inbounds=True))
+    return context.get_dummy_value()
 
 
 def _as_scalars(_context: Any, buffer: Any) -> Any:

@@ -1,9 +1,15 @@
-"""Left-looking supernodal LDL' of eight quasi-definite matrices at once, and the triangular solves."""
+"""Left-looking supernodal LDL' of eight quasi-definite matrices at once, and the triangular solves.
+
+The blocked loops take rows two at a time, and columns two or four. Where too few are left they repeat the last
+one, which stores the same result twice. Products that land above a diagonal are never read.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sweep.conic.batch.lanes import Buffer, select
-from sweep.conic.batch.symbolic import MAX_WIDTH, Factorisation, Supernodes
+from sweep.conic.batch.symbolic import MAX_WIDTH, UPDATE_FIELDS, Supernodes
 from sweep.conic.jit import inline, kernel
 
 # A pivot that rounding has left this small, or of the wrong sign, is replaced. Refinement repairs the step.
@@ -12,17 +18,37 @@ REPLACEMENT_PIVOT = 1e-4
 
 
 class Factor(NamedTuple):
-    """`panels` holds the matrix before `factorise` and L after it, with D on its diagonal."""
-
-    panels: Buffer
+    panels: Buffer  # L, with D on its diagonal
     inverse_pivot: Buffer
-    scaled_rows: Buffer  # two rows of L D
+    scaled_rows: Buffer  # up to four rows of L D, interleaved
     row_address: Buffer  # where each row of the current panel starts
 
 
-def new_factor(structure: Factorisation) -> Factor:
-    lanes = map(Buffer.of_lanes, (structure.entries, structure.size, 2 * MAX_WIDTH))
-    return Factor(*lanes, Buffer.of_indices(structure.position.copy()))  # type: ignore[call-arg]
+def new_factor(nodes: Supernodes) -> Factor:
+    entries, size = int(nodes.panel_start[nodes.total]), int(nodes.first_column[nodes.total])
+    lanes = (Buffer.of_lanes(entries), Buffer.of_lanes(size), Buffer.of_lanes(4 * MAX_WIDTH))
+    return Factor(*lanes, Buffer.of_indices(np.zeros(size)))
+
+
+@inline
+def _update_four_columns(
+    f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, columns: tuple[int, int, int, int]
+) -> None:
+    panels, scaled = f.panels, f.scaled_rows
+    c0, c1, c2, c3 = columns
+    for row in range(first, last, 2):
+        apart = 1 if row + 1 < last else 0
+        upper, lower, below = f.row_address[rows[row]], f.row_address[rows[row + apart]], at + apart * width
+        u0, u1, u2, u3 = panels[upper + c0], panels[upper + c1], panels[upper + c2], panels[upper + c3]
+        l0, l1, l2, l3 = panels[lower + c0], panels[lower + c1], panels[lower + c2], panels[lower + c3]
+        for k in range(width):
+            a, b = panels[at + k], panels[below + k]
+            s0, s1, s2, s3 = scaled[4 * k], scaled[4 * k + 1], scaled[4 * k + 2], scaled[4 * k + 3]
+            u0, u1, u2, u3 = u0 - a * s0, u1 - a * s1, u2 - a * s2, u3 - a * s3
+            l0, l1, l2, l3 = l0 - b * s0, l1 - b * s1, l2 - b * s2, l3 - b * s3
+        panels[upper + c0], panels[upper + c1], panels[upper + c2], panels[upper + c3] = u0, u1, u2, u3
+        panels[lower + c0], panels[lower + c1], panels[lower + c2], panels[lower + c3] = l0, l1, l2, l3
+        at += 2 * width
 
 
 @inline
@@ -30,79 +56,61 @@ def _update_one_column(
     f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, column: int
 ) -> None:
     panels, scaled = f.panels, f.scaled_rows
-    for row in range(first, last):
-        total = panels[at] * scaled[0]
-        for k in range(1, width):
-            total += panels[at + k] * scaled[k]
-        panels[f.row_address[rows[row]] + column] -= total
-        at += width
-
-
-@inline
-def _update_two_columns(
-    f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, left: int, right: int
-) -> None:
-    """Two rows by two columns at a time halves the loads. One product lands above the diagonal, unread."""
-    panels, scaled = f.panels, f.scaled_rows
-    row = first
-    while row + 1 < last:
-        upper, lower = f.row_address[rows[row]], f.row_address[rows[row + 1]]
-        upper_left, upper_right = panels[upper + left], panels[upper + right]
-        lower_left, lower_right = panels[lower + left], panels[lower + right]
+    for row in range(first, last, 2):
+        apart = 1 if row + 1 < last else 0
+        upper, lower = f.row_address[rows[row]] + column, f.row_address[rows[row + apart]] + column
+        u, v, below = panels[upper], panels[lower], at + apart * width
         for k in range(width):
-            a, b = panels[at + k], panels[at + width + k]
-            u, v = scaled[k], scaled[MAX_WIDTH + k]
-            upper_left -= a * u
-            upper_right -= a * v
-            lower_left -= b * u
-            lower_right -= b * v
-        panels[upper + left], panels[upper + right] = upper_left, upper_right
-        panels[lower + left], panels[lower + right] = lower_left, lower_right
-        row += 2
+            u, v = u - panels[at + k] * scaled[k], v - panels[below + k] * scaled[k]
+        panels[upper], panels[lower] = u, v
         at += 2 * width
-    if row < last:
-        upper = f.row_address[rows[row]]
-        upper_left, upper_right = panels[upper + left], panels[upper + right]
-        for k in range(width):
-            upper_left -= panels[at + k] * scaled[k]
-            upper_right -= panels[at + k] * scaled[MAX_WIDTH + k]
-        panels[upper + left], panels[upper + right] = upper_left, upper_right
 
 
 @inline
 def _apply_update(nodes: Supernodes, f: Factor, update: int, first_column: int) -> None:
-    panels, rows = f.panels, nodes.rows
-    source = nodes.update_source[update]
-    panel = nodes.panel_start[source]
-    width = nodes.first_column[source + 1] - nodes.first_column[source]
-    row = nodes.row_start[source] + nodes.update_row[update]
-    at = panel + nodes.update_row[update] * width
-    last_column, last = row + nodes.update_count[update], nodes.row_start[source + 1]
+    panels, rows, fields = f.panels, nodes.rows, nodes.updates
+    width, panel, at = fields[update], fields[update + 1], fields[update + 2]
+    row, last_column, last = fields[update + 3], fields[update + 4], fields[update + 5]
     if width == 1:
+        at -= row
         for column in range(row, last_column):
-            scaled = panels[at + column - row] * panels[panel]
-            offset = rows[column] - first_column
+            scaled, offset = panels[at + column] * panels[panel], rows[column] - first_column
             for below in range(column, last):
-                panels[f.row_address[rows[below]] + offset] -= panels[at + below - row] * scaled
+                panels[f.row_address[rows[below]] + offset] -= panels[at + below] * scaled
         return
-    while row + 1 < last_column:
+    while row < last_column:
+        if last_column - row < 3:
+            for k in range(width):
+                f.scaled_rows[k] = panels[at + k] * panels[panel + k * width + k]
+            _update_one_column(f, rows, row, last, at, width, rows[row] - first_column)
+            row, at = row + 1, at + width
+            continue
+        fourth = min(3, last_column - row - 1)
         for k in range(width):
             pivot = panels[panel + k * width + k]
-            f.scaled_rows[k] = panels[at + k] * pivot
-            f.scaled_rows[MAX_WIDTH + k] = panels[at + width + k] * pivot
-        _update_two_columns(
-            f, rows, row, last, at, width, rows[row] - first_column, rows[row + 1] - first_column
-        )
-        row += 2
-        at += 2 * width
-    if row < last_column:
-        for k in range(width):
-            f.scaled_rows[k] = panels[at + k] * panels[panel + k * width + k]
-        _update_one_column(f, rows, row, last, at, width, rows[row] - first_column)
+            f.scaled_rows[4 * k] = panels[at + k] * pivot
+            f.scaled_rows[4 * k + 1] = panels[at + width + k] * pivot
+            f.scaled_rows[4 * k + 2] = panels[at + 2 * width + k] * pivot
+            f.scaled_rows[4 * k + 3] = panels[at + fourth * width + k] * pivot
+        c0, c1, c2, c3 = rows[row], rows[row + 1], rows[row + 2], rows[row + fourth]
+        columns = (c0 - first_column, c1 - first_column, c2 - first_column, c3 - first_column)
+        _update_four_columns(f, rows, row, last, at, width, columns)
+        row, at = row + 4, at + 4 * width
 
 
 @inline
-def _factorise_panel(f: Factor, sign: Buffer, panel: int, first: int, width: int, height: int) -> None:
+def _factorise_panel(
+    f: Factor,
+    sign: Buffer,
+    x: Buffer,
+    rows: Buffer,
+    top: int,
+    height: int,
+    panel: int,
+    first: int,
+    width: int,
+) -> None:
+    """Also takes the forward solve of `x` through the panel, while that is in the cache."""
     panels, scaled = f.panels, f.scaled_rows
     for j in range(width):
         own_row = panel + j * width
@@ -111,68 +119,84 @@ def _factorise_panel(f: Factor, sign: Buffer, panel: int, first: int, width: int
             scaled[k] = panels[own_row + k] * panels[panel + k * width + k]
             pivot -= panels[own_row + k] * scaled[k]
         pivot = select(pivot * sign[first + j] > SMALLEST_PIVOT, pivot, REPLACEMENT_PIVOT * sign[first + j])
-        inverse = 1.0 / pivot
+        inverse, known = 1.0 / pivot, x[first + j]
         panels[own_row + j], f.inverse_pivot[first + j] = pivot, inverse
-        at = own_row
-        for _ in range(j + 1, height):
-            at += width
-            entry = panels[at + j]
+        if width == 1:
+            for i in range(1, height):
+                panels[panel + i] = entry = panels[panel + i] * inverse
+                x[rows[top + i]] -= entry * known
+            return
+        for i in range(j + 1, height, 2):
+            upper = panel + i * width
+            lower = upper + (width if i + 1 < height else 0)
+            u, v = panels[upper + j], panels[lower + j]
             for k in range(j):
-                entry -= panels[at + k] * scaled[k]
-            panels[at + j] = entry * inverse
+                u, v = u - panels[upper + k] * scaled[k], v - panels[lower + k] * scaled[k]
+            panels[upper + j], panels[lower + j] = u * inverse, v * inverse
+    _forward(panels, x, rows, top, height, panel, first, width)
+
+
+@inline
+def _forward(
+    panels: Buffer, x: Buffer, rows: Buffer, top: int, height: int, panel: int, first: int, width: int
+) -> None:
+    for i in range(1, height):
+        entry = x[rows[top + i]]
+        for k in range(min(i, width)):
+            entry -= panels[panel + i * width + k] * x[first + k]
+        x[rows[top + i]] = entry
 
 
 @kernel
-def factorise(nodes: Supernodes, f: Factor, sign: Buffer) -> None:
-    """`sign` is +1 or -1 for each pivot, as quasi-definiteness dictates."""
+def factorise(nodes: Supernodes, f: Factor, matrix: Buffer, sign: Buffer, x: Buffer) -> None:
+    """`sign` is +1 or -1 for each pivot, as quasi-definiteness dictates. Also does `solve_forward` on `x`."""
     for node in range(nodes.total):
-        first, panel = nodes.first_column[node], nodes.panel_start[node]
-        width = nodes.first_column[node + 1] - first
-        top = nodes.row_start[node]
-        height = nodes.row_start[node + 1] - top
-        if nodes.update_start[node] < nodes.update_start[node + 1]:
+        first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
+        width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
+        if nodes.update_start[node] < nodes.update_start[node + 1] or width > 1:
             for i in range(height):
                 f.row_address[nodes.rows[top + i]] = panel + i * width
-            for update in range(nodes.update_start[node], nodes.update_start[node + 1]):
-                _apply_update(nodes, f, update, first)
-        _factorise_panel(f, sign, panel, first, width, height)
+                for k in range(width):
+                    f.panels[panel + i * width + k] = 0.0
+        for k in range(nodes.entry_start[node], nodes.entry_start[node + 1]):
+            f.panels[nodes.entry_slot[k]] = matrix[nodes.entry[k]]
+        for update in range(nodes.update_start[node], nodes.update_start[node + 1]):
+            _apply_update(nodes, f, UPDATE_FIELDS * update, first)
+        _factorise_panel(f, sign, x, nodes.rows, top, height, panel, first, width)
 
 
 @kernel
-def solve_in_place(nodes: Supernodes, f: Factor, x: Buffer) -> None:
+def solve_forward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
     panels, rows = f.panels, nodes.rows
     for node in range(nodes.total):
-        first, panel = nodes.first_column[node], nodes.panel_start[node]
-        width = nodes.first_column[node + 1] - first
-        top, bottom = nodes.row_start[node], nodes.row_start[node + 1]
-        if width == 1:
-            known = x[first]
-            for i in range(1, bottom - top):
-                x[rows[top + i]] -= panels[panel + i] * known
+        first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
+        width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
+        if width > 1:
+            _forward(panels, x, rows, top, height, panel, first, width)
             continue
-        for i in range(1, bottom - top):
-            entry = x[rows[top + i]]
-            for k in range(min(i, width)):
-                entry -= panels[panel + i * width + k] * x[first + k]
-            x[rows[top + i]] = entry
+        known = x[first]
+        for i in range(1, height):
+            x[rows[top + i]] -= panels[panel + i] * known
+
+
+@kernel
+def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
+    panels, rows = f.panels, nodes.rows
     for node in range(nodes.total - 1, -1, -1):
-        first, panel = nodes.first_column[node], nodes.panel_start[node]
-        width = nodes.first_column[node + 1] - first
-        top, bottom = nodes.row_start[node], nodes.row_start[node + 1]
+        first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
+        width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
         k = width - 1
         while k > 0:
-            right, left = (
-                x[first + k] * f.inverse_pivot[first + k],
-                x[first + k - 1] * f.inverse_pivot[first + k - 1],
-            )
-            for i in range(bottom - top - 1, k, -1):
+            j = first + k
+            right, left = x[j] * f.inverse_pivot[j], x[j - 1] * f.inverse_pivot[j - 1]
+            for i in range(height - 1, k, -1):
                 known = x[rows[top + i]]
                 right -= panels[panel + i * width + k] * known
                 left -= panels[panel + i * width + k - 1] * known
-            x[first + k], x[first + k - 1] = right, left - panels[panel + k * width + k - 1] * right
+            x[j], x[j - 1] = right, left - panels[panel + k * width + k - 1] * right
             k -= 2
         if k == 0:
             entry = x[first] * f.inverse_pivot[first]
-            for i in range(bottom - top - 1, 0, -1):
+            for i in range(height - 1, 0, -1):
                 entry -= panels[panel + i * width] * x[rows[top + i]]
             x[first] = entry

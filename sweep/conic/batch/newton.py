@@ -94,18 +94,16 @@ def residuals(plan: Plan, data: Data, point: Point, step: Step) -> tuple[Lanes, 
 
 
 @kernel
-def assemble(plan: Plan, data: Data, point: Point, step: Step, panels: Buffer) -> None:
+def assemble(plan: Plan, data: Data, point: Point, step: Step) -> None:
     """Scale, fill in the matrix, and put the predictor's right-hand side (target = -lam) in `dx`."""
-    for entry in range(plan.panel_entries):
-        panels[entry] = 0.0
+    system, diagonal = step.system, plan.row_start[plan.equalities]
+    for entry in range(diagonal + plan.unknowns, plan.system_entries):
+        system[entry] = 0.0
     for j in range(plan.unknowns):
         shift = PRIMAL_REGULARISATION if plan.sign[j] > 0 else -DUAL_REGULARISATION
-        panels[plan.diagonal_slot[j]] = data.curvature[j] + shift
+        system[diagonal + j] = data.curvature[j] + shift
         step.dx[j] = step.residual[j]
-    pair = plan.row_start[plan.equalities]
-    for entry in range(pair):
-        panels[plan.slot[entry]] = data.matrix[entry]
-    scaled = step.scaled_matrix
+    scaled, pair = step.scaled_matrix, 0
     for row in range(plan.equalities, plan.linear_rows):
         lam = sqrt(point.s[row] * point.z[row])
         inverse_lam = 1.0 / lam
@@ -118,7 +116,7 @@ def assemble(plan: Plan, data: Data, point: Point, step: Step, panels: Buffer) -
             value = scaled[entry] = data.matrix[entry] * inverse_w
             step.dx[plan.column[entry]] -= value * (residual - lam)
             for other in range(first, entry + 1):
-                panels[plan.slot[pair]] += value * scaled[other]
+                system[plan.slot[pair]] += value * scaled[other]
                 pair += 1
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
         w, extra, lams = cones.scaling(read(point.s, row, 1), read(point.z, row, 1))
@@ -133,7 +131,7 @@ def assemble(plan: Plan, data: Data, point: Point, step: Step, panels: Buffer) -
             write(scaled, entry, end - first, column)
             step.dx[plan.column[entry]] -= dot(column, cones.subtract(residuals, lams))
             for other in range(first, entry + 1):
-                panels[plan.slot[pair]] += dot(column, read(scaled, other, end - first))
+                system[plan.slot[pair]] += dot(column, read(scaled, other, end - first))
                 pair += 1
 
 

@@ -1,15 +1,15 @@
-"""Once per sparsity pattern: order a quasi-definite matrix and lay out its supernodal LDL' factor."""
+"""Once per sparsity pattern: lay out the supernodal LDL' factor of a quasi-definite matrix."""
 
 from typing import NamedTuple
 
 import numpy as np
-import qdldl
-from scipy import sparse
 
 from sweep.conic.batch.lanes import Buffer
+from sweep.conic.batch.ordering import Elimination
+from sweep.conic.jit import entry_point, kernel
 from sweep.conic.program import Indices
 
-# Wider supernodes are cut, because columns of one supernode update each other without register blocking.
+# Wider supernodes are cut, so that the rows that update one stay in the fastest cache.
 MAX_WIDTH = 8
 
 
@@ -21,11 +21,18 @@ class Supernodes(NamedTuple):
     panel_start: Buffer
     row_start: Buffer
     rows: Buffer
-    # The earlier supernodes that update J: which, their first row among J's columns, and how many such rows.
+    # The matrix's entries in J: which, and where in the panels each goes.
+    entry_start: Buffer
+    entry: Buffer
+    entry_slot: Buffer
+    # The earlier supernodes that update J, with UPDATE_FIELDS numbers each.
     update_start: Buffer
-    update_source: Buffer
-    update_row: Buffer
-    update_count: Buffer
+    updates: Buffer
+
+
+# Of the source: its width, its panel, and where in it and in `rows` the rows among J's columns begin.
+# Then where in `rows` those end, and where all its rows end.
+UPDATE_FIELDS = 6
 
 
 def ragged_range(counts: Indices) -> tuple[Indices, Indices]:
@@ -38,69 +45,68 @@ def starts(counts: Indices) -> Indices:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-class Factorisation:
-    """The structure of the factor of a symmetric matrix with off-diagonal entries at (`rows`, `columns`)."""
-
-    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
-        lower, order = _ordered_factor(size, rows, columns)
-        self.size = size
-        self.position = np.argsort(order)  # of each unknown, in elimination order
-
-        self._first_column = _find_supernodes(lower)
-        self._width = np.diff(self._first_column)
-        self._supernode_of = np.repeat(np.arange(len(self._width)), self._width)
-        leading = self._first_column[:-1]
-        height = np.diff(lower.indptr)[leading]
-        owner, place = ragged_range(height)
-        panel_rows = lower.indices[lower.indptr[leading][owner] + place]
-        self._row_keys = owner * size + panel_rows
-        self._row_start = starts(height)
-        self._panel_start = starts(height * self._width)
-        self.entries = int(self._panel_start[-1])
-        self.multiplications = float(np.sum(np.diff(lower.indptr).astype(float) ** 2)) / 2
-
-        target = self._supernode_of[panel_rows]
-        run = np.flatnonzero(np.diff(owner * size + target, prepend=-1))
-        run_length = np.diff(run, append=len(owner))
-        updates = np.flatnonzero(target[run] != owner[run])
-        updates = updates[np.argsort(target[run[updates]], kind="stable")]
-        run, run_length = run[updates], run_length[updates]
-        update_start = np.searchsorted(target[run], np.arange(len(self._width) + 1))
-        arrays = (self._first_column, self._panel_start, self._row_start, panel_rows)
-        self.supernodes = Supernodes(
-            len(self._width),
-            *map(Buffer.of_indices, (*arrays, update_start, owner[run], place[run], run_length)),
-        )
-
-    def slots(self, first: Indices, second: Indices) -> Indices:
-        """Where the entries that join two positions are stored."""
-        row, column = np.maximum(first, second), np.minimum(first, second)
-        supernode = self._supernode_of[column]
-        local_row = np.searchsorted(self._row_keys, supernode * self.size + row) - self._row_start[supernode]
-        local_column = column - self._first_column[supernode]
-        return self._panel_start[supernode] + local_row * self._width[supernode] + local_column
+@kernel
+def _cost(width: int, below: int) -> float:
+    """Of a supernode in one iteration, in nanoseconds: its bookkeeping, its updates, its panel and its memory."""
+    height = width + below
+    updates = below * (6 + (below + 1) / 2 * (0.9 + 0.33 * width))
+    return 40 + updates + height * width * (0.25 * width + 8)
 
 
-def _ordered_factor(size: int, rows: Indices, columns: Indices) -> tuple[sparse.csc_matrix, Indices]:
-    """QDLDL's AMD ordering and the pattern of L with its diagonal, read off a trial factorisation."""
-    diagonal = np.arange(size)
-    low = np.concatenate([np.minimum(rows, columns), diagonal])
-    high = np.concatenate([np.maximum(rows, columns), diagonal])
-    # Stored zeros count as entries, and keep the arithmetic clear of underflow.
-    trial = sparse.csc_matrix((np.concatenate([np.zeros(len(rows)), np.ones(size)]), (low, high)))
-    lower, _, order = qdldl.Solver(trial, upper=True).factors()
-    lower.data[:] = 1.0
-    lower = sparse.csc_matrix(lower + sparse.identity(size, format="csc"))
-    lower.sort_indices()
-    return lower, np.asarray(order)
+@entry_point
+def _merge_cheap(parent: Indices, count: Indices, first_column: Indices) -> int:
+    """Merge supernodes into their parents where storing zeros saves time. Returns how many are left."""
+    kept = 0
+    for node in range(len(first_column) - 1):
+        first, end = first_column[node], first_column[node + 1]
+        while kept and parent[first - 1] < end and end - first_column[kept - 1] <= MAX_WIDTH:
+            earlier, below = first_column[kept - 1], count[end - 1] - 1
+            apart = _cost(first - earlier, count[first - 1] - 1) + _cost(end - first, below)
+            if parent[first - 1] < 0 or _cost(end - earlier, below) >= apart:
+                break
+            first, kept = earlier, kept - 1
+        first_column[kept] = first
+        kept += 1
+    return kept
 
 
-def _find_supernodes(lower: sparse.csc_matrix) -> Indices:
-    """The first column of each run of columns with one pattern, and the number of columns at the end."""
-    size = lower.shape[0]
-    count = np.diff(lower.indptr)
-    second_row = lower.indices[lower.indptr[:-2] + 1]
-    continues = (second_row == np.arange(1, size)) & (count[:-1] == count[1:] + 1)
+def _find_supernodes(elimination: Elimination) -> Indices:
+    """The first column of each supernode, and the number of columns at the end."""
+    count, size = elimination.count, len(elimination.count)
+    continues = (elimination.parent[:-1] == np.arange(1, size)) & (count[:-1] == count[1:] + 1)
     run_start = np.flatnonzero(np.concatenate([[True], ~continues]))
     _, place = ragged_range(np.diff(run_start, append=size))
-    return np.append(np.flatnonzero(place % MAX_WIDTH == 0), size)
+    first_column = np.append(np.flatnonzero(place % MAX_WIDTH == 0), size)
+    return np.append(first_column[: _merge_cheap(elimination.parent, count, first_column)], size)
+
+
+def lay_out(elimination: Elimination, first: Indices, second: Indices) -> Supernodes:
+    """Entry k of the matrix joins the positions `first[k]` and `second[k]`. No pair may repeat."""
+    size, first_column = len(elimination.count), _find_supernodes(elimination)
+    width, height = np.diff(first_column), elimination.heights(first_column)
+    nodes = np.arange(len(width) + 1)
+    supernode_of, rows = np.repeat(nodes[:-1], width), elimination.rows_of_groups(first_column)
+    row_start, panel_start = starts(height), starts(height * width)
+    owner = np.repeat(nodes[:-1], height)
+
+    row, column = np.maximum(first, second), np.minimum(first, second)
+    node = supernode_of[column]
+    local_row = np.searchsorted(owner * size + rows, node * size + row) - row_start[node]
+    slot = panel_start[node] + local_row * width[node] + column - first_column[node]
+    entry = np.argsort(slot)
+
+    target = supernode_of[rows]
+    run = np.flatnonzero(np.diff(owner * size + target, prepend=-1))
+    run_end = np.append(run[1:], len(rows))
+    chosen = np.flatnonzero(target[run] != owner[run])
+    chosen = chosen[np.argsort(target[run[chosen]], kind="stable")]
+    run, run_end = run[chosen], run_end[chosen]
+    source = owner[run]
+    at = panel_start[source] + (run - row_start[source]) * width[source]
+    updates = np.column_stack([width[source], panel_start[source], at, run, run_end, row_start[source + 1]])
+    arrays = (
+        *(first_column, panel_start, row_start, rows),
+        *(np.searchsorted(node[entry], nodes), entry, slot[entry]),
+        *(np.searchsorted(target[run], nodes), updates.ravel()),
+    )
+    return Supernodes(len(width), *map(Buffer.of_indices, arrays))

@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.conic.batch.lanes import Buffer
-from sweep.conic.batch.symbolic import Factorisation, ragged_range, starts
+from sweep.conic.batch.ordering import eliminate
+from sweep.conic.batch.symbolic import Supernodes, lay_out, ragged_range, starts
 from sweep.conic.program import CONE_SIZE, Indices, Pattern
+
+MAX_FACTOR_ENTRIES = 1.2e8  # about 8 GB
 
 
 class Plan(NamedTuple):
@@ -20,15 +23,14 @@ class Plan(NamedTuple):
     equalities: int
     linear_rows: int
     rows: int
-    panel_entries: int
+    system_entries: int
     row_start: Buffer
     column: Buffer  # the unknown of each entry
     source: Buffer  # each entry's place in a program's values, or -1 for padding
     variable_unknown: Buffer
     multiplier_unknown: Buffer
     sign: Buffer  # +1 for a variable, -1 for a multiplier
-    diagonal_slot: Buffer
-    slot: Buffer  # of each entry of A, then of each pair of columns in each inequality and cone
+    slot: Buffer  # in the system's entries, of each pair of columns in each inequality and cone
 
 
 class Data(NamedTuple):
@@ -59,6 +61,7 @@ class Step(NamedTuple):
     dx: Buffer
     correction: Buffer  # the right-hand side of a solve, and then its solution
     error: Buffer
+    system: Buffer  # its entries; those of A stay from one iteration to the next
     scaled_matrix: Buffer  # W^-1 G
     row_residual: Buffer
     scaled_residual: Buffer
@@ -69,7 +72,8 @@ class Step(NamedTuple):
     dz: Buffer
 
 
-def make_plan(pattern: Pattern) -> tuple[Plan, Factorisation]:
+def make_plan(pattern: Pattern) -> tuple[Plan, Supernodes] | None:
+    """None if the factor would be too large."""
     variables, equalities, linear_rows = pattern.variables, pattern.equalities, pattern.linear_rows
     row_of_entry = pattern.row_of_entry
     # A block is one linear row or one cone.
@@ -89,27 +93,27 @@ def make_plan(pattern: Pattern) -> tuple[Plan, Factorisation]:
     entry_place = key_of_entry - block_start[block_of_row[row_of_entry]]
     source[row_start[row_of_entry] + entry_place] = np.arange(len(row_of_entry))
 
-    in_equalities = row_start[equalities]
+    # The matrix's entries are those of A, then the diagonal, then the other pairs that share a block.
+    in_equalities, size = row_start[equalities], variables + equalities
     first, second = _column_pairs(block_start[equalities:], block_columns)
-    first = np.concatenate([variables + row[:in_equalities], first])
-    second = np.concatenate([column[:in_equalities], second])
-    structure = Factorisation(variables + equalities, first, second)
-    position = structure.position
-    unknown = np.arange(structure.size)
-    sign = np.ones(structure.size)
+    pairs, pair = np.unique((first * size + second)[first != second], return_inverse=True)
+    unknown = np.arange(size)
+    entry_rows = np.concatenate([variables + row[:in_equalities], unknown, pairs // size])
+    entry_columns = np.concatenate([column[:in_equalities], unknown, pairs % size])
+    elimination = eliminate(size, entry_rows, entry_columns)
+    if elimination.count.sum(dtype=float) > MAX_FACTOR_ENTRIES:
+        return None
+    position = elimination.position
+    slot = in_equalities + position[first]
+    slot[first != second] = in_equalities + size + pair
+    places = [position[entry_rows], position[entry_columns]]
+    for place in places:
+        place[in_equalities : in_equalities + size] = unknown
+    sign = np.ones(size)
     sign[position[variables:]] = -1
-    indices = (
-        row_start,
-        position[column],
-        source,
-        position[:variables],
-        position[variables:],
-        sign,
-        structure.slots(unknown, unknown),
-        structure.slots(position[first], position[second]),
-    )
-    sizes = (structure.size, equalities, linear_rows, pattern.rows, structure.entries)
-    return Plan(*sizes, *map(Buffer.of_indices, indices)), structure
+    indices = (row_start, position[column], source, position[:variables], position[variables:], sign, slot)
+    sizes = (size, equalities, linear_rows, pattern.rows, len(entry_rows))
+    return Plan(*sizes, *map(Buffer.of_indices, indices)), lay_out(elimination, *places)
 
 
 def _column_pairs(block_start: Indices, columns: Indices) -> tuple[Indices, Indices]:
@@ -124,5 +128,5 @@ def new_memory(plan: Plan) -> tuple[Data, Point, Step]:
     return (
         Data(*map(Buffer.of_lanes, (entries, rows, unknowns, unknowns, unknowns, rows))),
         Point(*map(Buffer.of_lanes, (unknowns, rows, rows, unknowns, rows))),
-        Step(*map(Buffer.of_lanes, (*[unknowns] * 4, entries, *[rows] * 7))),
+        Step(*map(Buffer.of_lanes, (*[unknowns] * 4, plan.system_entries, entries, *[rows] * 7))),
     )

@@ -3,29 +3,27 @@
 from functools import lru_cache
 
 from sweep.conic.batch.ipm import solve_all
-from sweep.conic.batch.lanes import CACHE_LINE, Buffer
+from sweep.conic.batch.lanes import Buffer
 from sweep.conic.batch.ldl import new_factor
 from sweep.conic.batch.system import make_plan, new_memory
 from sweep.conic.batch.transfer import Inputs, Outputs
 from sweep.conic.program import Pattern, Programs
 from sweep.conic.solvers.base import Claim, Reply, Request
 
-MAX_FACTOR_BYTES = 8e9
-
 _analyse = lru_cache(maxsize=4)(make_plan)
 
 
 @lru_cache(maxsize=1)
 def _workspace(pattern: Pattern) -> tuple:
-    plan, structure = _analyse(pattern)
-    return (plan, structure.supernodes, *new_memory(plan), new_factor(structure), Buffer.of_lanes(2))
+    plan, nodes = _analyse(pattern) or ()
+    return (plan, nodes, *new_memory(plan), new_factor(nodes), Buffer.of_lanes(2))
 
 
 def solve(programs: Programs, request: Request) -> Reply:
     if request.options:
         raise ValueError("the batch solver has no options")
     reply = Reply.blank(programs)
-    if _analyse(programs.pattern)[1].entries * CACHE_LINE > MAX_FACTOR_BYTES:
+    if _analyse(programs.pattern) is None:
         reply.remark[:] = "too large"
         return reply
     p = programs

@@ -7,6 +7,9 @@ from sweep.conic.builder import Builder, Kind, Rows
 from sweep.conic.program import Flags
 from sweep.models.relaxation.kinetics import ratio
 
+# The batch solver couples every pair of an inequality's variables, but not of an equality's.
+LONGEST_INEQUALITY = 4
+
 
 def at_most(
     builder: Builder,
@@ -21,7 +24,12 @@ def at_most(
     size = np.maximum(limit, unit)
     binds = (size > 0) & (size < np.inf)
     inverse = np.where(binds, ratio(1.0, size), 0.0)
-    rows = builder.rows(Kind.NONNEGATIVE, shape, where)
+    if summed and quantity.shape[-1] > LONGEST_INEQUALITY:
+        rows, spare = builder.rows(Kind.ZERO, shape, where), builder.variable(shape)
+        builder.nonnegative(spare)
+        builder.add(rows, -spare)
+    else:
+        rows = builder.rows(Kind.NONNEGATIVE, shape, where)
     builder.add(rows, -inverse * quantity)
     return builder.add(rows, Affine.constant(np.where(binds, limit, 0.0) * inverse + ~binds, shape))
 
