@@ -142,6 +142,11 @@ def test_exclude():
     )
 
 
+def test_a_variant_that_wipes_a_table_is_pointed_out():
+    (warning,) = sweep.load(write(STEADY | {"variants": {"v": {"a": {"objective": {"sense": "min"}}}}})).warnings
+    assert "variants.v.a.objective: replaces the whole table, dropping biogas" in warning
+
+
 def test_set_wins_over_axes_and_variants():
     assert points(VARIED, set={MU: 7, "kinetics": "b"}) == [("b", 7)]
     assert points(VARIED, set={f"axes.{MU}": np.array([4, 5]), "kinetics": "a"}) == [("a", 4), ("a", 5)]

@@ -1,6 +1,7 @@
 """Arrays of affine expressions, for a whole batch of programs at once."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from sweep.conic.program import Floats, Indices
 CONSTANT = -1  # the column of a constant term
 
 Coefficient = float | Floats
+
+
+common_shape = lru_cache(maxsize=1024)(np.broadcast_shapes)  # NumPy takes microseconds, many times a batch
 
 
 def select(array: Any, index: Indices | slice, axis: int) -> Any:
@@ -35,9 +39,9 @@ class Affine:
     def constant(value: Coefficient, shape: tuple[int, ...]) -> "Affine":
         return Affine(((value, np.full(shape, CONSTANT)),))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(columns.shape for _, columns in self.terms))
+        return common_shape(*(columns.shape for _, columns in self.terms))
 
     @property
     def columns(self) -> Indices:

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 from scipy import sparse
 
-from sweep.conic.affine import CONSTANT, Affine, Coefficient
+from sweep.conic.affine import CONSTANT, Affine, Coefficient, common_shape
 from sweep.conic.program import CONE_SIZE, Flags, Indices, Pattern, Programs
 
 DROPPED = -1  # the number of a row that a mask leaves out
@@ -92,7 +92,7 @@ class Builder:
 
     def hyperbolic(self, u: Affine, v: Affine, w: Affine) -> None:
         """u v >= w^2 with u, v >= 0."""
-        rows = self.rows(Kind.CONE, (*np.broadcast_shapes(u.shape, v.shape, w.shape), CONE_SIZE))
+        rows = self.rows(Kind.CONE, (*common_shape(u.shape, v.shape, w.shape), CONE_SIZE))
         for entry, expression in enumerate((0.5 * (u + v), 0.5 * (u - v), w)):
             self.add(Rows(Kind.CONE, rows.numbers[..., entry]), expression)
 
@@ -107,12 +107,14 @@ class Builder:
         self.minimise(weight * target * (target - 2 * variable))
 
     def finish(self) -> Programs:
-        shapes = [np.broadcast_shapes(rows.numbers.shape, columns.shape) for rows, _, columns in self._terms]
+        shapes = [common_shape(rows.numbers.shape, columns.shape) for rows, _, columns in self._terms]
         raw = np.empty((sum(map(math.prod, shapes)), self.count))
         first = 0
         for (_, coefficient, _), shape in zip(self._terms, shapes, strict=True):
             last = first + math.prod(shape)
-            np.moveaxis(raw[first:last].reshape(*shape, self.count), -1, 0)[...] = coefficient
+            raw[first:last].T.reshape(self.count, *shape)[...] = (
+                coefficient  # splitting one axis keeps it a view
+            )
             first = last
         layout = self._layout(shapes)
         values, rhs, cost, curvature = (

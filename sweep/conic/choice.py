@@ -26,6 +26,7 @@ class Choice:
     options: Mapping[str, Any] = field(default_factory=dict)
     peers: int = 1  # how many programs of this pattern are to be solved in all
     threads: int = 1
+    is_wide: bool = False  # the factor has large dense blocks, which suit Clarabel's supernodal back end
 
     @staticmethod
     def of(name: str, **rest: Any) -> "Choice":
@@ -41,7 +42,7 @@ class Choice:
         """For continuous programs. It is lazy, so that MOSEK is asked for a licence only as a last resort."""
         first = self.name
         if first in (AUTO, "scip"):  # SCIP has no multipliers to check
-            first = "batch" if self.peers >= FEWEST_FOR_BATCH else "clarabel"
+            first = "batch" if self.peers >= FEWEST_FOR_BATCH else "clarabel" if self.is_wide else "qoco"
         strict = max(self.tolerance * STRICTER, 1e-14)
         order = [
             (first, self.tolerance),

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -196,6 +197,19 @@ def read_variants(schema: type[Settings], document: Document) -> list[Axis]:
                 check_keys(schema, key, value)
         axes.append(Axis(source, {name: np.array(list(labels), dtype=object)}, entries, is_variant=True))
     return axes
+
+
+def wiped_tables(axes: list[Axis], base: Document) -> Iterator[SettingError]:
+    """In TOML an unquoted a.b = 1 is a table a, which in a variant replaces the whole of [a]."""
+    for axis in (axis for axis in axes if axis.is_variant):
+        for label, entries in zip(*axis.cells.values(), axis.entries or (), strict=True):
+            for key, value in entries.items():
+                old = base.get(key)
+                if isinstance(old, dict) and isinstance(value, dict) and (lost := old.keys() - value.keys()):
+                    problem = f"replaces the whole table, dropping {', '.join(sorted(lost))}."
+                    yield SettingError(
+                        f"{axis.source}.{label}.{key}", f'{problem} To change one key, quote it: "{key}.KEY".'
+                    )
 
 
 def refuse_overlaps(axes: list[Axis]) -> None:

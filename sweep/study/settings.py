@@ -124,7 +124,7 @@ def validate(
         return schema.model_validate(document, context={"files": files})
     except ValidationError as errors:
         # Of the complaints about a key that takes several types, the deepest is the one meant.
-        error = max(errors.errors(), key=lambda error: sum(map(_is_key, error["loc"])))
+        error = max(errors.errors(), key=lambda e: (sum(map(_is_key, e["loc"])), e["type"] == "value_error"))
     key = ".".join(str(part + 1) if isinstance(part, int) else part for part in error["loc"] if _is_key(part))
     given, context = error["input"], error.get("ctx", {})
     if error["type"] == "missing":

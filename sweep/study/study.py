@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep.errors import InputError, SettingError
 from sweep.study import document as documents
-from sweep.study.axes import Axis, as_text, read_axes, read_variants, refuse_overlaps
+from sweep.study.axes import Axis, as_text, read_axes, read_variants, refuse_overlaps, wiped_tables
 from sweep.study.block import Block
 from sweep.study.data import DataFiles
 from sweep.study.document import Document, with_value, within
@@ -59,7 +59,9 @@ class Study:
             self._rules, warnings = read_rules(document, self.axes)
         except SettingError as error:
             raise InputError(self.describe(error)) from None
-        self.warnings = [self.describe(warning) for warning in warnings]
+        self.warnings = [
+            self.describe(warning) for warning in (*warnings, *wiped_tables(self.axes, self.base))
+        ]
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
         self._swept = {key: Swept(key) for axis in self._numeric.values() for key in axis.cells}

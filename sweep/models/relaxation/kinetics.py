@@ -20,6 +20,8 @@ Concentrations = Mapping[str, np.ndarray]
 
 
 def ratio(numerator: np.ndarray | float, denominator: np.ndarray, undefined: float = 0.0) -> np.ndarray:
+    if denominator.all():
+        return numerator / denominator
     is_zero = denominator == 0
     return np.where(is_zero, undefined, numerator / np.where(is_zero, 1, denominator))
 

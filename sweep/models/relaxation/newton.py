@@ -10,8 +10,8 @@ from sweep.conic.program import Flags, Floats, Indices
 from sweep.models.relaxation.formulation import Formulation
 from sweep.models.relaxation.kinetics import Site, ratio
 
-MAX_ITERATIONS = 40
-MAX_HALVINGS = 8
+MAX_ITERATIONS = 25
+MAX_HALVINGS = 6
 CONVERGED = 1e-11
 FEASIBLE = 1e-7  # as for any answer
 STEEPEST = 1e8  # a geometric mean has an infinite slope at zero

@@ -22,6 +22,7 @@ TASK_CASES = 2048
 LARGEST_SHARED_CASE = 2_000_000  # variables; eight larger cases at once would take too much memory
 SMALLEST_THREADED_CASE = 20_000
 MOST_THREADS = 8
+WIDE_STATES = 48
 COSTLIEST_SAMPLE = 3e5
 
 
@@ -133,9 +134,14 @@ class Plant:
 
     @property
     def choice(self) -> Choice:
-        return Choice.of(
-            **dict(self.solver), peers=self.circumstances.peers, threads=self.circumstances.threads
-        )
+        is_wide = self._linking_states >= WIDE_STATES
+        return Choice.of(**dict(self.solver), **vars(self.circumstances), is_wide=is_wide)
+
+    @property
+    def _linking_states(self) -> int:
+        """About how many states must be cut to split the case in two, which decides the factor's fill."""
+        structure = self.structure
+        return len(structure.species) * min(structure.tanks, structure.periods * structure.grid[1])
 
     @property
     def key(self) -> Hashable:
@@ -184,14 +190,11 @@ class Plant:
     @property
     def most_threads(self) -> int:
         is_threaded = self.choice.name in (AUTO, "clarabel", "mosek", "gurobi") and len(self) == 1
-        is_large = self.structure.size > SMALLEST_THREADED_CASE or self.licence
+        is_large = (self.structure.size > SMALLEST_THREADED_CASE and self.choice.is_wide) or self.licence
         return MOST_THREADS if is_threaded and is_large else 1
 
     def memory(self, count: int) -> float:
-        """The factor's fill grows with the states that link one period to the next."""
-        structure = self.structure
-        linking = min(structure.tanks * len(structure.species), structure.periods * structure.grid[1])
-        return structure.size * (5000 + 100 * linking + 600 * count)
+        return self.structure.size * (5000 + 100 * self._linking_states + 600 * count)
 
     def with_values(self, values: dict[str, np.ndarray]) -> "Plant":
         return replace(self, values=self.values | values)

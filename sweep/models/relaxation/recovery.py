@@ -10,19 +10,20 @@ import numpy as np
 
 from sweep.conic import dispatch
 from sweep.conic.choice import Choice
-from sweep.conic.program import Floats
+from sweep.conic.program import Flags, Floats
 from sweep.models.relaxation.formulation import Formulation
 from sweep.models.relaxation.kinetics import LAWS
 from sweep.models.relaxation.network import add_at
 from sweep.models.relaxation.newton import TrueKinetics, tangents
-from sweep.models.relaxation.plant import Plant
+from sweep.models.relaxation.plant import Plant, Structure
 
 TIGHT = 1e-6
 MAX_ROUNDS = 16
 FIRST_PENALTY = 1e-2  # the largest cost in a program is one
-PENALTY_GROWTH = 4
+PENALTY_GROWTH = 5
+HEAVY_PENALTY = 30  # slack that does not shrink under it is taken to be forced
 NO_SLACK = 1e-6
-WORTHWHILE = 0.02  # the share of the remaining loss that a round must win back
+WORTHWHILE = 0.02  # the share of the remaining loss or slack that a round must win back
 
 
 @dataclass(frozen=True)
@@ -34,65 +35,82 @@ class Recovery:
     reason: np.ndarray
 
 
-def recover(plant: Plant, relaxed: Floats) -> Recovery:
-    formulation = Formulation(plant)
-    programs, equations, count = formulation.programs, TrueKinetics(formulation), len(plant)
-    bound = programs.objective(relaxed)
-    size = np.maximum(np.abs(bound), programs.objective_floor)
-    loss, ever_solved = np.full(count, np.inf), np.zeros(count, bool)
+class _Search:
+    """The best feasible point so far of each case, as its loss against the bound."""
 
-    def polish(x: Floats, wanted: np.ndarray) -> np.ndarray:
+    def __init__(self, formulation: Formulation, relaxed: Floats) -> None:
+        self.programs, self._equations = formulation.programs, TrueKinetics(formulation)
+        self.bound = self.programs.objective(relaxed)
+        self.size = np.maximum(np.abs(self.bound), self.programs.objective_floor)
+        self.loss, self.ever_solved = np.full(len(relaxed), np.inf), np.zeros(len(relaxed), bool)
+
+    @np.errstate(all="ignore")
+    def try_from(self, x: Floats, wanted: Flags) -> Flags:
         """Returns which cases gained enough to go on."""
-        point, solved = equations.solve(x, wanted)
-        ever_solved[solved] = True
-        with np.errstate(all="ignore"):
-            own = np.where(
-                solved & equations.within_limits(point), (programs.objective(point) - bound) / size, np.inf
-            )
-        gained = own < (1 - WORTHWHILE) * loss
-        np.minimum(loss, own, out=loss)
+        if not wanted.any():
+            return wanted
+        point, solved = self._equations.solve(x, wanted)
+        self.ever_solved |= solved
+        is_feasible = solved & self._equations.within_limits(point)
+        loss = np.where(is_feasible, (self.programs.objective(point) - self.bound) / self.size, np.inf)
+        gained = loss < (1 - WORTHWHILE) * self.loss
+        self.loss = np.minimum(self.loss, loss)
         return gained
 
-    polish(relaxed, np.ones(count, bool))
-    structure = plant.structure
-    can_steer = any(species.free for species in structure.species)
-    # A biomass that varies can settle in several ways, washout among them, unless its start is given.
+
+def _can_improve(structure: Structure, ever_solved: Flags) -> Flags:
     leaves = [leaf for reaction in structure.reactions for leaf in reaction.growth.leaves()]
+    if any(LAWS[leaf.law].is_outer for leaf in leaves):  # not concave, so its tangents bound nothing
+        return np.zeros_like(ever_solved)
+    # A biomass that varies can settle in several ways, washout among them, unless its start is given.
     has_start = structure.scheme is not None and not structure.periodic
-    is_unique = not can_steer and (has_start or all(leaf.biomass in structure.fixed for leaf in leaves))
-    is_concave = not any(LAWS[leaf.law].is_outer for leaf in leaves)
-    active = is_concave & (loss > TIGHT) & ~(is_unique & ever_solved)
-    x, penalties = (
-        relaxed.copy(),
-        [np.full(rate.value.shape, FIRST_PENALTY) for rate in tangents(formulation, relaxed)],
-    )
-    for _ in range(MAX_ROUNDS):
+    settles_one_way = has_start or all(leaf.biomass in structure.fixed for leaf in leaves)
+    return ~(ever_solved & settles_one_way & (not any(species.free for species in structure.species)))
+
+
+def _convex_concave(formulation: Formulation, search: _Search, start: Floats, active: Flags) -> None:
+    x, rates = start.copy(), tangents(formulation, start)
+    penalties = [np.full(rate.value.shape, FIRST_PENALTY) for rate in rates]
+    slack = np.full(len(x), np.inf)
+    for round_number in range(1, MAX_ROUNDS + 1):
         if not len(cases := np.flatnonzero(active)):
             break
-        cost = programs.cost.copy()
-        for rate, penalty in zip(tangents(formulation, x), penalties, strict=True):
+        cost = search.programs.cost.copy()
+        for rate, penalty in zip(rates, penalties, strict=True):
             cost[:, rate.columns] -= penalty
             for columns, slope in rate.slopes:
                 add_at(cost, (..., columns), penalty * slope)
-        # Newton's method verifies every point, so any quick solver will do and nothing need fall back.
-        found = dispatch.attempt(replace(programs, cost=cost).take(cases), Choice(tolerance=1e-9))
+        # Newton's method verifies every point, so these need not pass the check.
+        found = dispatch.attempt(replace(search.programs, cost=cost).take(cases), Choice(tolerance=1e-9))
         usable = np.isfinite(found).all(axis=1)
         x[cases[usable]], active[cases[~usable]] = found[usable], False
-        has_slack = np.zeros(count, bool)
-        for rate, penalty in zip(tangents(formulation, x, with_slopes=False), penalties, strict=True):
-            is_slack = rate.value - x[:, rate.columns] > NO_SLACK
-            penalty[is_slack] *= PENALTY_GROWTH
-            has_slack |= is_slack.any(axis=1)
-        gained = polish(x, active)
-        active &= (loss > TIGHT) & (gained | (has_slack & (can_steer | (loss == np.inf))))
 
+        rates, before, slack = tangents(formulation, x), slack, np.zeros(len(x))
+        is_pressed = np.ones(len(x), bool)
+        for rate, penalty in zip(rates, penalties, strict=True):
+            own = rate.value - x[:, rate.columns]
+            slack += own.sum(axis=1, where=own > NO_SLACK)
+            is_pressed &= (penalty >= HEAVY_PENALTY).all(axis=1, where=own > NO_SLACK)
+            penalty[own > NO_SLACK] *= PENALTY_GROWTH
+        is_stuck = (is_pressed & (slack > (1 - WORTHWHILE) * before)) | (round_number == MAX_ROUNDS)
+        is_tried = active & ((slack == 0) | is_stuck | (round_number == 1))
+        gained = search.try_from(x, is_tried)
+        active &= (search.loss > TIGHT) & (gained | ~((slack == 0) | is_stuck))
+
+
+def recover(plant: Plant, relaxed: Floats) -> Recovery:
+    formulation = Formulation(plant)
+    search = _Search(formulation, relaxed)
+    search.try_from(relaxed, np.ones(len(plant), bool))
+    if (active := (search.loss > TIGHT) & _can_improve(plant.structure, search.ever_solved)).any():
+        _convex_concave(formulation, search, relaxed, active)
     reason = np.where(
-        ever_solved,
+        search.ever_solved,
         "the true kinetics break a limit, or turn a concentration negative, at every point tried",
         "Newton's method found no solution of the balances with the true kinetics",
     )
-    loss[loss == np.inf] = np.nan
-    reached = bound + loss * size
+    lost = np.where(search.loss < np.inf, search.loss * search.size, np.nan)
+    reached = search.bound + lost
     return Recovery(
-        formulation.objective_unit * reached, loss * size / np.fmax(size, np.abs(reached)), reason
+        formulation.objective_unit * reached, lost / np.fmax(search.size, np.abs(reached)), reason
     )

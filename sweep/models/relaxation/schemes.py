@@ -24,11 +24,11 @@ class Tableau:
     @cached_property
     def at_start(self) -> np.ndarray:
         """The stages whose concentrations are those at the start of the period."""
-        return ~self.a.any(axis=1)
+        return np.abs(self.a).sum(axis=1) == 0
 
     @cached_property
     def at_end(self) -> np.ndarray:
-        return ~(self.a - self.b).any(axis=1)
+        return np.abs(self.a - self.b).sum(axis=1) == 0
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
