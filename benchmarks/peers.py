@@ -71,17 +71,13 @@ def with_ecos(programs: Programs) -> Timing:
     for case, cost in enumerate(programs.cost):
         a, b, g, h = _split(programs, case)
         solutions.append(ecos.solve(cost, g, h, cones, a, b, verbose=False))
-    return np.array([found["x"] for found in solutions]), sum(
-        found["info"]["timing"]["tsolve"] for found in solutions
-    )
+    return np.array([found["x"] for found in solutions]), sum(found["info"]["timing"]["tsolve"] for found in solutions)
 
 
 def with_moreau(programs: Programs) -> Timing:
     pattern, count = programs.pattern, len(programs)
     cones = moreau.Cones(
-        num_zero_cones=pattern.equalities,
-        num_nonneg_cones=pattern.inequalities,
-        so_cone_dims=[3] * pattern.cones,
+        num_zero_cones=pattern.equalities, num_nonneg_cones=pattern.inequalities, so_cone_dims=[3] * pattern.cones
     )
     no_hessian = (np.zeros(pattern.variables + 1, int), np.zeros(0, int))
     settings = moreau.Settings(device="cpu", batch_size=count, solver="ipm")

@@ -29,10 +29,7 @@ def peak_megabytes() -> float:
 
 def mixed_sweep() -> None:
     lines = []
-    for label, options in (
-        ("the demo", []),
-        ("one case of each structure", ["--set=reactions.growth.mu_max=1"]),
-    ):
+    for label, options in (("the demo", []), ("one case of each structure", ["--set=reactions.growth.mu_max=1"])):
         solvers = ("auto", "batch", "clarabel", "qoco")
         seconds = [timed_run(CONFIGS / "demo.toml", f"--solver={name}", *options)[0] for name in solvers]
         lines.append([label, *(f"{own:.1f}" for own in seconds), f"{seconds[0] / min(seconds[1:]):.2f}"])
@@ -51,9 +48,7 @@ def _measured_run(points: int) -> tuple[float, float, float]:
 def workers_and_driver() -> None:
     lines = []
     for name in ("short", "long"):
-        one, two = (
-            timed_run(STUDIES / f"{name}.toml", f"--workers={n}")[0] - start_up_seconds(n) for n in (1, 2)
-        )
+        one, two = (timed_run(STUDIES / f"{name}.toml", f"--workers={n}")[0] - start_up_seconds(n) for n in (1, 2))
         lines.append([name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x"])
     table(["seconds of work", "one worker", "two", "gain"], lines)
 
@@ -65,12 +60,8 @@ def million_cases() -> None:
         seconds, driver, memory = in_new_process(_measured_run, points)
         cases = (points - 1) * 1000
         each, feed = (seconds - idle_seconds) / cases, cases / (driver - idle_driver)
-        lines.append(
-            [f"{points * 1000:,}", f"{seconds:.1f}", f"{each * 1e6:.0f}", f"{feed:,.0f}", f"{memory:.0f}"]
-        )
-    table(
-        ["steady states", "seconds", "µs per case, less start-up", "driver's cases/s", "driver's MB"], lines
-    )
+        lines.append([f"{points * 1000:,}", f"{seconds:.1f}", f"{each * 1e6:.0f}", f"{feed:,.0f}", f"{memory:.0f}"])
+    table(["steady states", "seconds", "µs per case, less start-up", "driver's cases/s", "driver's MB"], lines)
     axes = ["--set=axes.reactions.growth.K.points=5000", "--set=axes.reactions.growth.mu_max.points=2000"]
     started = time.perf_counter()
     command = [sys.executable, "-m", "sweep", "plan", str(STUDIES / "steady.toml"), *axes]
@@ -93,9 +84,7 @@ def long_horizons() -> None:
         changes = {"time.horizon": periods, "time.scheme": "implicit_euler"}
         row, seconds, memory = in_new_process(_solve_alone, CONFIGS / "gradostat_dynamic.toml", changes)
         each = (f"{1e6 * seconds / periods:.0f}", f"{1e3 * memory / periods:.0f}")
-        lines.append(
-            [f"{periods:,}", row["solver"], row["verdict"], str(row["iterations"]), f"{seconds:.1f}", *each]
-        )
+        lines.append([f"{periods:,}", row["solver"], row["verdict"], str(row["iterations"]), f"{seconds:.1f}", *each])
     table(["periods", "solver", "verdict", "iterations", "seconds", "µs per period", "kB per period"], lines)
 
 

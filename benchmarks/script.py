@@ -49,9 +49,7 @@ def build(net: dict, mu: float | cp.Parameter, mu_per_k: float | cp.Parameter) -
     return cp.Problem(cp.Maximize(net["h"] * cp.sum(cp.multiply(net["V"], rate))), constraints), s, x, rate
 
 
-def solve_cases(
-    net: dict, cases: list[tuple[float, float]], use_dpp: bool
-) -> tuple[list[float], list[float], float]:
+def solve_cases(net: dict, cases: list[tuple[float, float]], use_dpp: bool) -> tuple[list[float], list[float], float]:
     """Objectives, gaps, and the seconds. With DPP the one compilation is not counted."""
     warnings.simplefilter("ignore")
     if use_dpp:
@@ -75,9 +73,7 @@ def run_script(sample: Sample, workers: int) -> tuple[np.ndarray, float]:
     import ray
 
     plant, net, remote = sample.plant, read_network(sample), ray.remote(solve_cases)
-    cases = list(
-        zip(*(plant.per_case(plant[f"reactions.growth.{key}"]) for key in ("mu_max", "K")), strict=True)
-    )
+    cases = list(zip(*(plant.per_case(plant[f"reactions.growth.{key}"]) for key in ("mu_max", "K")), strict=True))
     timings = []
     for use_dpp in (False, True):
         results = ray.get([remote.remote(net, cases[first::workers], use_dpp) for first in range(workers)])

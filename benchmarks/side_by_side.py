@@ -58,22 +58,8 @@ def whole_runs() -> None:
                 require_agreement("the script", found, np.array([objectives[case] for case in sample.ids]))
                 script += own
         work, by_batch = seconds - start_up, (rows["solver"] == "batch").mean()
-        figures = (
-            f"{work:.1f}",
-            f"{script:.0f}",
-            f"{script / work:.0f}x",
-            f"{(script + ray_start) / seconds:.1f}x",
-        )
+        figures = (f"{work:.1f}", f"{script:.0f}", f"{script / work:.0f}x", f"{(script + ray_start) / seconds:.1f}x")
         lines.append([name, f"{len(rows):,}", *figures, f"{by_batch:.2%}", f"{estimate / seconds:.2f}"])
-    header = [
-        "workload",
-        "cases",
-        "sweep, s",
-        "script, s",
-        "gain",
-        "with start-up",
-        "by batch",
-        "plan / actual",
-    ]
+    header = ["workload", "cases", "sweep, s", "script, s", "gain", "with start-up", "by batch", "plan / actual"]
     table(header, lines)
     print(f"\nStart-up of sweep run: {start_up:.1f} s")

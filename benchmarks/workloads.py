@@ -58,11 +58,7 @@ def timed_run(study: Path, *options: str) -> tuple[float, pl.DataFrame]:
 
 def start_up_seconds(workers: int) -> float:
     """The quickest of three runs with next to nothing to solve."""
-    options = [
-        "--set=reactions.growth.K=1",
-        "--set=axes.reactions.growth.mu_max.points=32",
-        f"--workers={workers}",
-    ]
+    options = ["--set=reactions.growth.K=1", "--set=axes.reactions.growth.mu_max.points=32", f"--workers={workers}"]
     return min(timed_run(STUDIES / "steady.toml", *options)[0] for _ in range(3))
 
 
@@ -73,9 +69,4 @@ def require_agreement(who: str, found: np.ndarray, expected: np.ndarray) -> None
 
 
 def table(header: list[str], rows: list[list[str]]) -> None:
-    print(
-        "",
-        *("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]),
-        sep="\n",
-        flush=True,
-    )
+    print("", *("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]), sep="\n", flush=True)

@@ -87,14 +87,10 @@ def refine(
     from sweep.engine.refine import Search, refine_study
 
     study, where = load(study, set=set, solver=solver), Where(workers, address, mosek_seats)
-    return refine_study(
-        study, out_folder(study, out), where, Search(axis, tolerance, budget), Progress(progress)
-    )
+    return refine_study(study, out_folder(study, out), where, Search(axis, tolerance, budget), Progress(progress))
 
 
-def find_case(
-    source: Location | Study, case: str | None, solver: str | None, set: Overrides
-) -> tuple[Study, Block]:
+def find_case(source: Location | Study, case: str | None, solver: str | None, set: Overrides) -> tuple[Study, Block]:
     from sweep.engine import single
     from sweep.store.reader import query
 
@@ -105,9 +101,7 @@ def find_case(
     if not (set or solver):
         return study, block
     changed = load(study, set=set, solver=solver)
-    pinned = {
-        name: cells.tolist()[0] for name, cells in changed.columns.items() if len({*cells.tolist()}) == 1
-    }
+    pinned = {name: cells.tolist()[0] for name, cells in changed.columns.items() if len({*cells.tolist()}) == 1}
     return changed, next(changed.blocks_at([block.cells(0) | pinned]))
 
 
@@ -171,9 +165,7 @@ def show(
     from sweep.analysis import views
     from sweep.store.reader import query
 
-    return query(
-        Path(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all)
-    )
+    return query(Path(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all))
 
 
 def report(out: Location, *, all: bool = False) -> Path:

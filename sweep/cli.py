@@ -36,16 +36,12 @@ def _option(text: str, metavar: str | None = None, *names: str) -> Any:
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.", show_default=False)]
 Results = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.", show_default=False)]
 Out = Annotated[Path | None, _option("The results folder. Default: results/NAME.", "DIR")]
-Workers = Annotated[
-    int | None, _option("Worker processes; 0 solves in this one. Default: all allowed cores.", "N")
-]
+Workers = Annotated[int | None, _option("Worker processes; 0 solves in this one. Default: all allowed cores.", "N")]
 Address = Annotated[str | None, _option("An existing Ray cluster: HOST:PORT, or auto.", "RAY")]
 Solver = Annotated[str | None, _option("auto, batch, clarabel, qoco, or another of `sweep solvers`.", "NAME")]
 Sets = Annotated[list[str] | None, _option("Change a setting. May be repeated.", "KEY=VALUE", "--set")]
 Seats = Annotated[int | None, _option("The most MOSEK processes at once.", "N")]
-Every = Annotated[
-    bool, typer.Option("--all", help="Also cover earlier versions of the study in this folder.")
-]
+Every = Annotated[bool, typer.Option("--all", help="Also cover earlier versions of the study in this folder.")]
 Form = Annotated[Format, typer.Option("--format", help="How to print the data.")]
 
 
@@ -100,9 +96,7 @@ def init(
 
 
 @app.command()
-def plan(
-    study: StudyFile, out: Out = None, workers: Workers = None, solver: Solver = None, sets: Sets = None
-) -> None:
+def plan(study: StudyFile, out: Out = None, workers: Workers = None, solver: Solver = None, sets: Sets = None) -> None:
     """Validate a study, count its cases, and estimate time and memory."""
     from sweep import api
     from sweep.analysis.wording import describe_plan
@@ -141,12 +135,8 @@ def _conclude(study: Any, summary: Any) -> None:
 @app.command()
 def solve(
     study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, or a results folder.")],
-    case: Annotated[
-        str | None, _option("A case_id, or its beginning. Default: the first case.", "ID")
-    ] = None,
-    out: Annotated[
-        Path | None, _option("Where to put the files. Default: solved/ in the results.", "DIR")
-    ] = None,
+    case: Annotated[str | None, _option("A case_id, or its beginning. Default: the first case.", "ID")] = None,
+    out: Annotated[Path | None, _option("Where to put the files. Default: solved/ in the results.", "DIR")] = None,
     solver: Solver = None,
     sets: Sets = None,
     form: Form = Format.table,
@@ -187,9 +177,7 @@ def refine(
 
     loaded = _load(study, sets, solver)
     where: Any = {"workers": workers, "address": address, "mosek_seats": mosek_seats}
-    _conclude(
-        loaded, api.refine(loaded, axis, out, tolerance=tolerance, budget=budget, progress=True, **where)
-    )
+    _conclude(loaded, api.refine(loaded, axis, out, tolerance=tolerance, budget=budget, progress=True, **where))
 
 
 @app.command()
@@ -260,10 +248,7 @@ def slurm(
     options = {"out": api.out_folder(loaded, out), "solver": solver, "mosek-seats": mosek_seats}
     arguments = [f"--{name}={value}" for name, value in options.items() if value is not None]
     arguments = [os.path.abspath(study), *arguments, *(f"--set={text}" for text in sets or [])]
-    print(
-        batch_script(loaded.name, arguments, Allocation(nodes, cpus, time, array, partition, account, mem)),
-        end="",
-    )
+    print(batch_script(loaded.name, arguments, Allocation(nodes, cpus, time, array, partition, account, mem)), end="")
 
 
 @app.command()

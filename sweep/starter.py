@@ -22,11 +22,7 @@ def examples() -> dict[str, str]:
 def _with_dependencies(file: str) -> list[str]:
     study = tomllib.loads((examples_folder() / file).read_text("utf-8"))
     source = study.get("model", "").rpartition(":")[0]
-    return [
-        file,
-        *([source] if source else []),
-        *(_with_dependencies(study["extends"]) if "extends" in study else []),
-    ]
+    return [file, *([source] if source else []), *(_with_dependencies(study["extends"]) if "extends" in study else [])]
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
@@ -34,9 +30,7 @@ def copy_example(name: str, folder: Path) -> list[Path]:
     name = name.removesuffix(".toml")
     if name not in examples():
         raise InputError(f"there is no example '{name}'. {suggest(name, examples())}")
-    contents = {
-        folder / file: (examples_folder() / file).read_bytes() for file in _with_dependencies(f"{name}.toml")
-    }
+    contents = {folder / file: (examples_folder() / file).read_bytes() for file in _with_dependencies(f"{name}.toml")}
     try:
         for path, content in contents.items():
             if path.exists() and path.read_bytes() != content:
@@ -45,7 +39,5 @@ def copy_example(name: str, folder: Path) -> list[Path]:
         for path, content in contents.items():
             path.write_bytes(content)
     except OSError as error:
-        raise InputError(
-            f"cannot write to {folder} ({error.strerror}). Choose another folder with --out."
-        ) from None
+        raise InputError(f"cannot write to {folder} ({error.strerror}). Choose another folder with --out.") from None
     return list(contents)

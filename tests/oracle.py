@@ -34,10 +34,7 @@ TABLEAUX = {
     "implicit_euler": ([[1]], [1]),
     "midpoint": ([[1 / 2]], [1]),
     "trapezoid": ([[0, 0], [1 / 2, 1 / 2]], [1 / 2, 1 / 2]),
-    "rk4": (
-        [[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0]],
-        [1 / 6, 1 / 3, 1 / 3, 1 / 6],
-    ),
+    "rk4": ([[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
     "radau3": ([[5 / 12, -1 / 12], [3 / 4, 1 / 4]], [3 / 4, 1 / 4]),
     "radau5": (
         [
@@ -397,8 +394,7 @@ class Relaxation:
         if not self.grid.is_steady or len(self.reactions) > 1:
             return False
         kappa_S, kappa_X = (
-            self.grid.field(reaction["stoichiometry"].get(reaction[role], 0))
-            for role in ("substrate", "biomass")
+            self.grid.field(reaction["stoichiometry"].get(reaction[role], 0)) for role in ("substrate", "biomass")
         )
         if "fixed" in self.species[reaction["biomass"]]:
             return (kappa_S < 0).all()

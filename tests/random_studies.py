@@ -153,8 +153,7 @@ class StudyBuilder:
                 if draw.chance(0.3):
                     pipe["diffusion"] = draw.choice([0, draw.spread(0.02, 2)])
         return {
-            (pipe["from"], pipe["to"]): pipe.get("flow", default * (pipe["from"] if grows else 1))
-            for pipe in pipes
+            (pipe["from"], pipe["to"]): pipe.get("flow", default * (pipe["from"] if grows else 1)) for pipe in pipes
         }
 
     def add_design(self, is_switching):

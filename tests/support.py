@@ -44,9 +44,7 @@ PERIODIC = STEADY | {
         "volume": 1,
         "inflow": [2, 1, 1, 1],
         "diffusion": 0.3,
-        "pipes": [
-            {"from": a, "to": b, "flow": q} for a, b, q in ((1, 2, 1), (2, 3, 2), (3, 4, 1), (4, 2, 1))
-        ],
+        "pipes": [{"from": a, "to": b, "flow": q} for a, b, q in ((1, 2, 1), (2, 3, 2), (3, 4, 1), (4, 2, 1))],
     },
     "species": {
         "S": {"influent": ["1 + sin(4*pi*t/H)", 0, "0.5 * (H/4 < t <= 3*H/4)", "1 + cos(4*pi*t/H)"]},

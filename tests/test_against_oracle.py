@@ -83,6 +83,4 @@ def test_every_case_of_a_mixed_sweep(workers):
     for row in found.to_dicts():
         volume = {"1": 1, "[1, 2, 3, 4]": [1, 2, 3, 4], "i / 2": "i / 2"}[row["network.volume"]]
         keys = ("parameters.a", "time.horizon", "time.step", "species.X.load_max")
-        assert_agrees(
-            row, oracle.solve(changed(study, {key: row[key] for key in keys} | {"network.volume": volume}))
-        )
+        assert_agrees(row, oracle.solve(changed(study, {key: row[key] for key in keys} | {"network.volume": volume})))

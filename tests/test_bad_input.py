@@ -18,10 +18,7 @@ FAULTS = [
     ({"netwrok.tanks": 1}, "netwrok: unknown key. Did you mean 'network'?"),
     ({"axis": {}}, "axis: unknown key. Did you mean 'axes'?"),
     ({"network.pipes": [{"form": 1, "to": 2}]}, "network.pipes.1.form: unknown key. Did you mean 'from'?"),
-    (
-        {"species.S.influent": {"file": "f", "colum": 1}},
-        "influent.colum: unknown key. Did you mean 'column'?",
-    ),
+    ({"species.S.influent": {"file": "f", "colum": 1}}, "influent.colum: unknown key. Did you mean 'column'?"),
     ({"axes": {"network.volum": [1]}}, "network.volum: unknown key. Did you mean 'volume'?"),
     ({"variants": {"v": {"a": {}, "b": {"species.X": {"fixd": 1}}}}}, "species.X.fixd: unknown key. Did you"),
     ({f"{G}.law": "contios"}, f"{G}.law: 'contios' is not known. Did you mean 'contois'?"),
@@ -39,23 +36,11 @@ FAULTS = [
     ({"network.volume": "a", "parameters": {"a": "b", "b": "a"}}, "parameters.a: depends on itself"),
     ({"network.volume": None}, "network.volume: missing. Add this key."),
     ({"network.tanks": 2.5}, "network.tanks: is 2.5. Make it a whole number"),
-    (
-        {"network.tanks": [2, 3]},
-        "network.tanks: takes one value, not a list. To try several, move it to [axes].",
-    ),
-    (
-        {"network.flow": 3},
-        "network.outflow: the water balance fails in tank 1: the inflow would be -1. Raise",
-    ),
-    (
-        {"network.inflow": 1},
-        "network.outflow: the water balance fails in tank 2: inflow and pipes leave -2, not 1.",
-    ),
+    ({"network.tanks": [2, 3]}, "network.tanks: takes one value, not a list. To try several, move it to [axes]."),
+    ({"network.flow": 3}, "network.outflow: the water balance fails in tank 1: the inflow would be -1. Raise"),
+    ({"network.inflow": 1}, "network.outflow: the water balance fails in tank 2: inflow and pipes leave -2, not 1."),
     ({"network": CLOSED}, "network.outflow: water has no way out of tank 1"),
-    (
-        {"network.pipes": [{"from": 1, "to": 5}]},
-        "network.pipes.1.to: there is no tank 5. Choose from 1 to 4.",
-    ),
+    ({"network.pipes": [{"from": 1, "to": 5}]}, "network.pipes.1.to: there is no tank 5. Choose from 1 to 4."),
     ({"network.pipes": [{"from": 1, "to": 1}]}, "network.pipes.1: leads from tank 1 to itself."),
     ({"network.topology": "ring"}, "network.topology: network.pipes is given too."),
     ({"network": 3}, "network: 3 does not fit here. Give a table."),
@@ -65,16 +50,10 @@ FAULTS = [
     ({f"{G}.law": "monod"}, 'Either give species.X.fixed, or use law = "monod_envelope".'),
     ({f"{G}.law": "powell", "species.X.fixed": 1}, f"{G}.L: missing. Add it: the powell law needs it."),
     ({f"{G}.law": "minimum"}, f"{G}.factors: minimum has 0. List two or more laws."),
-    (
-        {f"{G}.underestimator": True, "species.S.influent": "free"},
-        "species.S.max: missing. Give a finite max",
-    ),
+    ({f"{G}.underestimator": True, "species.S.influent": "free"}, "species.S.max: missing. Give a finite max"),
     ({"objective.tracking.S.target": 1}, 'which is not convex with sense = "max". Make it negative.'),
     ({"objective.biogas": None}, "objective: has no term."),
-    (
-        {"design.candidates": "compleet"},
-        "design.candidates: 'compleet' is not known. Did you mean 'complete'?",
-    ),
+    ({"design.candidates": "compleet"}, "design.candidates: 'compleet' is not known. Did you mean 'complete'?"),
     ({"time": {"horizon": 1, "step": 1e-12}}, "time.step: 1e+12 periods of 4 tanks pass the limit"),
     ({"time": {"horizon": 1, "step": 0}}, "time.step: is 0. Make it a positive"),
     ({"time": {"horizon": 1, "step": 1, "boundary": "initial"}}, "species.S.initial: missing."),
@@ -85,10 +64,7 @@ FAULTS = [
     ({"axes": {f"{G}.K": [1, 1.0]}}, "1 occurs twice. Remove one."),
     ({"axes": {f"{G}.K": {"log": [0, 1], "points": 3}}}, "both ends must be positive."),
     ({"axes": {f"{G}.K": {"linear": [1, 2], "point": 3}}}, "Did you mean 'points'?"),
-    (
-        {"axes": {f"{G}.K": {"linear": [1, 2], "points": 1e15}}},
-        "points: give a whole number from 1 to 10,000,000.",
-    ),
+    ({"axes": {f"{G}.K": {"linear": [1, 2], "points": 1e15}}}, "points: give a whole number from 1 to 10,000,000."),
     ({"axes": dict.fromkeys((f"{G}.K", f"{G}.mu_max", "network.flow"), HUGE)}, "the limit is 1,000,000,000."),
     ({"axes": {f"{G}.K, {G}.mu_max": [[1, 2], [3]]}}, "[3] does not fit. Give 2 values, one per key."),
     ({"axes": {f"{G}.K": [1]}, "variants": {"v": {"a": {f"{G}.K": 2}}}}, f"is also set by axes.{G}.K."),
@@ -123,9 +99,7 @@ def test_bad_input_exits_with_2(command):
     assert result.stderr == "Error: study.toml: network.volume: is -1. Make it a positive, finite number.\n"
 
 
-@pytest.mark.parametrize(
-    "content", [b"a = ", b"\x00\x01\x02\xff", b"", b"a = " + b"[" * 5000, b"name = 2020-01-01"]
-)
+@pytest.mark.parametrize("content", [b"a = ", b"\x00\x01\x02\xff", b"", b"a = " + b"[" * 5000, b"name = 2020-01-01"])
 def test_a_file_that_is_no_study(content):
     Path("x.toml").write_bytes(content)
     with pytest.raises(sweep.InputError, match=r"^x\.toml: "):
@@ -146,10 +120,7 @@ def test_invalid_combinations_are_listed_and_stored_while_the_rest_are_solved():
     plan = cli("plan", path)
     assert plan.returncode == 0
     assert "6 cases: 0 stored, 5 invalid, 1 to solve" in plan.stdout
-    assert (
-        f"{G}.law = contois, network.flow = 3\n    study.toml: network.outflow: the water balance"
-        in plan.stdout
-    )
+    assert f"{G}.law = contois, network.flow = 3\n    study.toml: network.outflow: the water balance" in plan.stdout
     run = cli("run", path, "--workers", 0, "--out", "out")
     assert run.returncode == 1
     assert "the water balance fails" in run.stderr

@@ -49,10 +49,7 @@ def test_haldane(x0, s0):
 
 def test_monod_table_shares_one_program():
     starts = [[3, 2, 2.5], [3, 6, 2.5], [1, 4.5, 2.5], [7, 8, 1]]
-    axes = {
-        "chemostat.method": ["direct", "feedback"],
-        "chemostat.x0, chemostat.s0, chemostat.horizon": starts,
-    }
+    axes = {"chemostat.method": ["direct", "feedback"], "chemostat.x0, chemostat.s0, chemostat.horizon": starts}
     built = transcribe.cache_info().misses
     table = rows(study(elements=100) | {"axes": axes}).sort("chemostat.method", "objective")
     expected = [1.872920, 3.223521, 4.793336, 5.329032, 1.872702, 3.223521, 4.781517, 5.329032]
@@ -63,9 +60,7 @@ def test_monod_table_shares_one_program():
 
 def test_ends_of_the_singular_arc():
     law = Feedback(Reactor(), 2.0)
-    assert (law.s_a, law.s_b, law.z_a, law.z_b) == pytest.approx(
-        (5.55036, 2.32846, 7.25955, 19.07223), abs=1e-5
-    )
+    assert (law.s_a, law.s_b, law.z_a, law.z_b) == pytest.approx((5.55036, 2.32846, 7.25955, 19.07223), abs=1e-5)
 
 
 @pytest.mark.parametrize(("horizons", "h"), [(20, 1.6391), (40, 1.6479)])
@@ -118,7 +113,4 @@ def test_the_path_ends_on_the_plotted_singular_curve():
 
 
 def test_the_example():
-    assert (
-        rows(CONFIGS / "chemostat.toml", set={"chemostat.elements": 100})["status"].to_list()
-        == ["optimal"] * 24
-    )
+    assert rows(CONFIGS / "chemostat.toml", set={"chemostat.elements": 100})["status"].to_list() == ["optimal"] * 24

@@ -23,13 +23,9 @@ TOKEN = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
 @contextmanager
 def serve(address, rank, env=None):
     size = {"SLURM_PROCID": str(rank), "SLURM_CPUS_PER_TASK": "1", "SLURM_MEM_PER_NODE": "2000"}
-    with Process(
-        [sys.executable, "-m", "sweep.engine.node", "serve", address], TOKEN | size | (env or {})
-    ) as own:
+    with Process([sys.executable, "-m", "sweep.engine.node", "serve", address], TOKEN | size | (env or {})) as own:
         own.until(
-            lambda: any(
-                "runtime_env/agent" in line and "raylet/raylet" not in line for line in own.family().values()
-            )
+            lambda: any("runtime_env/agent" in line and "raylet/raylet" not in line for line in own.family().values())
         )
         yield own
 
@@ -62,9 +58,7 @@ def test_nodes_leave_and_join_and_a_worker_is_killed(head):
             assert "state-dump" not in driver.ends_with(0)
     assert_whole(60, trajectories=True)
     run(study, "undisturbed")
-    disturbed, undisturbed = (
-        files(out).drop("solve_seconds").sort("case_id") for out in ("out", "undisturbed")
-    )
+    disturbed, undisturbed = (files(out).drop("solve_seconds").sort("case_id") for out in ("out", "undisturbed"))
     assert disturbed.equals(undisturbed)
 
 
@@ -85,9 +79,7 @@ for out, study in studies.items():
     with script(text, TOKEN) as driver:
         driver.ends_with(0)
     assert_whole(5)
-    assert files("fed").sort("case_id")["objective"].to_list() == pytest.approx(
-        expected["objective"].to_list()
-    )
+    assert files("fed").sort("case_id")["objective"].to_list() == pytest.approx(expected["objective"].to_list())
 
 
 @pytest.mark.parametrize("token", [TOKEN | {"RAY_AUTH_TOKEN": "0" * 64}, {}], ids=["wrong", "missing"])
@@ -125,10 +117,7 @@ def test_a_worker_with_another_version_is_refused(head):
 
 def test_losing_the_head_saves_the_work_and_says_so():
     address = free_address()
-    with (
-        serve(address, 0) as own,
-        start(probe(3, {"probe.wait_from": 1}), "--address", address, env=TOKEN) as driver,
-    ):
+    with serve(address, 0) as own, start(probe(3, {"probe.wait_from": 1}), "--address", address, env=TOKEN) as driver:
         driver.until(lambda: len(solves()) == 2)
         own.kill_family()
         assert "is gone" in driver.ends_with(2)

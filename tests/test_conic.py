@@ -28,9 +28,7 @@ def planted(seed, count=11, quadratic=False, spread=1.0):
     mask = random.random((rows, variables)) < random.uniform(0.03, 0.3)
     mask[np.arange(rows), np.arange(rows) % variables] = True
     shape = sparse.csr_matrix(mask)
-    pattern = Pattern(
-        variables, equalities, inequalities, cones, shape.indptr, shape.indices, np.zeros(0, int)
-    )
+    pattern = Pattern(variables, equalities, inequalities, cones, shape.indptr, shape.indices, np.zeros(0, int))
     data, objectives = [], []
     for _ in range(count):
         row_scale = spread ** random.uniform(-1, 1, rows)
@@ -87,19 +85,10 @@ def test_kernels_compile_for_a_cpu_without_wide_registers(tmp_path):
         "reply = solver_function('batch')(programs, Request(1e-8))\n"
         "assert programs.objective(reply.x) == pytest.approx(objectives, rel=1e-6)"
     )
-    compile_first = (
-        "from sweep.conic.trial import compile_kernels; compile_kernels(print); compile_kernels(print)\n"
-    )
-    settings = {
-        "NUMBA_CPU_NAME": "generic",
-        "SWEEP_CACHE": str(tmp_path),
-        "PYTHONPATH": f"{ROOT}:{ROOT}/tests",
-    }
+    compile_first = "from sweep.conic.trial import compile_kernels; compile_kernels(print); compile_kernels(print)\n"
+    settings = {"NUMBA_CPU_NAME": "generic", "SWEEP_CACHE": str(tmp_path), "PYTHONPATH": f"{ROOT}:{ROOT}/tests"}
     run = subprocess.run(
-        [sys.executable, "-c", compile_first + script],
-        env=os.environ | settings,
-        capture_output=True,
-        text=True,
+        [sys.executable, "-c", compile_first + script], env=os.environ | settings, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("Compiling") == 1
@@ -157,9 +146,7 @@ def test_a_solver_is_never_taken_at_its_word(claim, monkeypatch):
         reply.claim[:], reply.x[:], reply.y[:] = claim, 1.9, 1
         return reply
 
-    monkeypatch.setattr(
-        dispatch, "solver_function", lambda name: liar if name == "qoco" else solver_function(name)
-    )
+    monkeypatch.setattr(dispatch, "solver_function", lambda name: liar if name == "qoco" else solver_function(name))
     answers = dispatch.solve(disc([2]), Choice("qoco"))
     assert (answers.status[0], answers.solver[0]) == ("optimal", "clarabel")
     assert answers.x[0] == pytest.approx([2, 2, 2], abs=1e-3)

@@ -48,12 +48,7 @@ def test_only_new_cases_are_solved_and_an_earlier_version_comes_back():
 
 
 def test_added_and_removed_axes_and_changed_values_become_columns():
-    versions = [
-        {"axes": {K: [1, 2]}},
-        {"axes": {K: [1], MU: [1, 3]}},
-        {K: 4},
-        {K: 4, "network.diffusion": 0.5},
-    ]
+    versions = [{"axes": {K: [1, 2]}}, {"axes": {K: [1], MU: [1, 3]}}, {K: 4}, {K: 4, "network.diffusion": 0.5}]
     assert run_versions(STEADY, *versions) == [2, 1, 1, 1]
     expected = [(1, 1, 0.3), (1, 3, 0.3), (2, 1, 0.3), (4, 1, 0.3), (4, 1, 0.5)]
     assert values(K, MU, "network.diffusion") == expected
@@ -62,11 +57,7 @@ def test_added_and_removed_axes_and_changed_values_become_columns():
 
 def test_an_axis_changes_its_type():
     key = "network.volume"
-    versions = [
-        {"axes": {key: [1, 2.5]}},
-        {"axes": {key: [1, "1 + i", [1, 2, 3, 4]]}},
-        {"axes": {key: [2.5, 7]}},
-    ]
+    versions = [{"axes": {key: [1, 2.5]}}, {"axes": {key: [1, "1 + i", [1, 2, 3, 4]]}}, {"axes": {key: [2.5, 7]}}]
     assert run_versions(STEADY, *versions) == [2, 2, 1]
     assert values(key) == [("1 + i",), ("1",), ("2.5",), ("7",), ("[1, 2, 3, 4]",)]
     assert_every_row_solves_from_the_folder()

@@ -56,15 +56,7 @@ def held_at(random, law, tanks=40):
     """Unconnected tanks whose reaction changes nothing, so that each stays at its influent."""
     point = [10 ** random.uniform(-1.5, 1.5, tanks) for _ in range(5)]
     s, x, mu, k, lag = (values.tolist() for values in point)
-    reaction = {
-        "law": law,
-        "substrate": "S",
-        "biomass": "X",
-        "mu_max": mu,
-        "K": k,
-        "L": lag,
-        "stoichiometry": {},
-    }
+    reaction = {"law": law, "substrate": "S", "biomass": "X", "mu_max": mu, "K": k, "L": lag, "stoichiometry": {}}
     study = {
         "network": {"tanks": tanks, "volume": 1, "inflow": 1},
         "species": {"S": {"influent": s}, "X": {"fixed": x}},
@@ -97,8 +89,7 @@ def test_underestimator_and_envelope_enclose_the_true_rate(law):
     true = formula(s, x, mu, k, 0)
     changes = {"species": species, "reactions.r.underestimator": law == "contois"}
     least, most = (
-        series(solve(study, changes | {"objective.biogas.r": (sign / true).tolist()}), "rate", "r")
-        for sign in (-1, 1)
+        series(solve(study, changes | {"objective.biogas.r": (sign / true).tolist()}), "rate", "r") for sign in (-1, 1)
     )
     assert np.all(least <= true * (1 + 1e-6))
     assert np.all(most >= true * (1 - 1e-6))
@@ -166,10 +157,7 @@ def test_units_change_neither_objective_nor_verdict(law, step):
             "pipes": [pipe | {"flow": f"{pipe['flow']} * flow"} for pipe in PERIODIC["network"]["pipes"]],
         },
         "species": {
-            "S": {
-                "influent": [f"s * ({text})" for text in PERIODIC["species"]["S"]["influent"]],
-                "max": "3 * s",
-            },
+            "S": {"influent": [f"s * ({text})" for text in PERIODIC["species"]["S"]["influent"]], "max": "3 * s"},
             "X": {"influent": "free", "load_max": "3 * x * flow"} if law == "contois" else {"fixed": "x"},
         },
         "reactions": {
@@ -195,16 +183,11 @@ def test_units_change_neither_objective_nor_verdict(law, step):
 
 @pytest.mark.parametrize("mu_max", [1e-7, 1e-3, 1e3, 1e6])
 def test_very_slow_and_very_fast_growth(mu_max):
-    study = changed(
-        CHEMOSTAT, {"species.X": {"fixed": 1}, "reactions.r.law": "monod", "reactions.r.mu_max": mu_max}
-    )
+    study = changed(CHEMOSTAT, {"species.X": {"fixed": 1}, "reactions.r.law": "monod", "reactions.r.mu_max": mu_max})
     b = mu_max / 0.3 + 0.7 - 3
     s = 2 * 3 * 0.7 / (b + math.sqrt(b**2 + 4 * 3 * 0.7))
     row = solve(study).row
-    assert (row["objective"], row["verdict"]) == (
-        pytest.approx(2 * mu_max * s / (0.7 + s), rel=1e-6),
-        "exact",
-    )
+    assert (row["objective"], row["verdict"]) == (pytest.approx(2 * mu_max * s / (0.7 + s), rel=1e-6), "exact")
     row = solve(study, {"objective": {"sense": "min", "effluent": {"S": 1}}}).row
     assert row["objective"] == pytest.approx(0.6 * s, rel=1e-6)
 
@@ -233,9 +216,7 @@ def test_washout_margin_sets_the_least_feed():
         "species.S": {"influent": "free", "influent_max": 5},
         "objective": {"sense": "min", "effluent": {"S": 1, "X": 1}},
     }
-    assert solve(CHEMOSTAT, changes).row["objective"] == pytest.approx(
-        0.6 * 0.7 * 0.4 / (0.9 - 0.4), rel=1e-6
-    )
+    assert solve(CHEMOSTAT, changes).row["objective"] == pytest.approx(0.6 * 0.7 * 0.4 / (0.9 - 0.4), rel=1e-6)
 
 
 def test_washout_margin_rules_out_a_design():
@@ -320,9 +301,7 @@ def test_receding_horizon_with_a_design(switching):
         "design": {"candidates": "complete", "flow": 1, "switching": switching},
     }
     found = rows(STEADY | {"axes": {"time.window": [1, 3]}}, changes).sort("time.window")
-    assert (
-        0.5 * found["objective"][0] < found["closed_loop_objective"][0] <= found["objective"][0] * (1 + 1e-6)
-    )
+    assert 0.5 * found["objective"][0] < found["closed_loop_objective"][0] <= found["objective"][0] * (1 + 1e-6)
     assert found["closed_loop_objective"][1] == pytest.approx(found["objective"][1], rel=1e-6)
     assert all(len(pipes.split("|")) == (3 if switching else 1) for pipes in found["pipes"])
 

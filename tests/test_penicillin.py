@@ -51,9 +51,7 @@ def test_ce2():
     row = optimum(**CE2)
     assert row["nlp_objective"] == pytest.approx(0.9176, abs=1e-4)
     assert (row["product"], row["final_time"]) == pytest.approx((76.150, 83.04), abs=0.01)
-    assert [float(end) for end in row["element_ends"].split()] == pytest.approx(
-        [7.94, 31.80, 83.04], abs=0.02
-    )
+    assert [float(end) for end in row["element_ends"].split()] == pytest.approx([7.94, 31.80, 83.04], abs=0.02)
 
 
 def test_sa1():
@@ -76,16 +74,13 @@ def test_one_element_claims_more_than_its_feed_delivers():
 
 
 def test_error_control_narrows_the_gap():
-    loose, tight = (
-        optimum(**PAPER, elements=3, final_time=124.9, starts=2, error_absolute=most) for most in (0, 0.05)
-    )
+    loose, tight = (optimum(**PAPER, elements=3, final_time=124.9, starts=2, error_absolute=most) for most in (0, 0.05))
     assert abs(tight["discretisation_error"]) < abs(loose["discretisation_error"]) / 3
     assert tight["nlp_objective"] < loose["nlp_objective"]
 
 
 @pytest.mark.parametrize(
-    ("keys", "low", "high"),
-    [({"final_time": 124.9}, 87.70, 87.81), ({"maximize": "productivity"}, 0.913, 0.9175)],
+    ("keys", "low", "high"), [({"final_time": 124.9}, 87.70, 87.81), ({"maximize": "productivity"}, 0.913, 0.9175)]
 )
 def test_the_default_mesh_nears_the_continuous_optimum(keys, low, high):
     assert low < optimum(**keys, starts=2)["objective"] < high

@@ -88,9 +88,7 @@ def test_an_entry_point(monkeypatch):
 
 def test_expressions_and_axes():
     keys = {"x": "a + 1", "terms": [0.25, "a / 4"], "offset": {"size": "1000 * a"}}
-    table = rows(
-        TOY | {"toy": keys, "parameters": {"a": 0}, "axes": {"parameters.a": [1, 2], "toy.power": [1, 2]}}
-    )
+    table = rows(TOY | {"toy": keys, "parameters": {"a": 0}, "axes": {"parameters.a": [1, 2], "toy.power": [1, 2]}})
     assert objectives(table) == [1020.5, 1040.5, 2030.75, 2090.75]
     assert table["toy.power"].dtype.is_integer()
 
@@ -126,9 +124,7 @@ def test_a_source_that_does_not_import_is_bad_input():
     assert "toy_factor.py, line 2: ZeroDivisionError" in " ".join(result.stderr.split())
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new"), [("toy.py", "FACTOR *", "2*FACTOR*"), ("toy_factor.py", "10", "20")]
-)
+@pytest.mark.parametrize(("file", "old", "new"), [("toy.py", "FACTOR *", "2*FACTOR*"), ("toy_factor.py", "10", "20")])
 def test_an_edit_changes_ids_and_old_rows_can_still_be_solved(file, old, new):
     def run():
         sweep.run(write(TOY), "out", workers=0)

@@ -53,29 +53,18 @@ def test_step_scan(solver):
 
 
 TWO_SUBSTRATES = {
-    "network": {
-        "topology": "series",
-        "volume": [2, 3, 4],
-        "inflow": [1, 0.5, 0.25],
-        "flow": 1,
-        "diffusion": 0.1,
-    },
+    "network": {"topology": "series", "volume": [2, 3, 4], "inflow": [1, 0.5, 0.25], "flow": 1, "diffusion": 0.1},
     "species": {
         "A": {"influent": "2 + sin(2*pi*t/H)", "initial": 1},
         "B": {"influent": "free", "influent_max": 3, "load_max": 2, "initial": 0.5},
         "X": {"fixed": "1 + i/2"},
     },
-    "reactions": {
-        "r": {"biomass": "X", "substrate": "B", "mu_max": 0.2, "stoichiometry": {"A": -1, "B": -0.5}}
-    },
+    "reactions": {"r": {"biomass": "X", "substrate": "B", "mu_max": 0.2, "stoichiometry": {"A": -1, "B": -0.5}}},
     "time": {"horizon": 10, "step": 0.25},
     "objective": {"sense": "max", "biogas": {"r": 1}, "effluent": {"B": -0.1}},
     "axes": {"time.scheme": ["implicit_euler", "midpoint", "radau3"]},
 }
-FACTORS = [
-    {"law": "monod", "substrate": "A", "mu_max": 0.4, "K": 1},
-    {"law": "contois", "mu_max": 0.5, "K": 0.5},
-]
+FACTORS = [{"law": "monod", "substrate": "A", "mu_max": 0.4, "K": 1}, {"law": "contois", "mu_max": 0.5, "K": 0.5}]
 
 
 @pytest.mark.parametrize("solver", ["batch", "clarabel"])
@@ -98,9 +87,7 @@ def test_laws_and_schemes(law, expected, solver):
 def test_gradostat_paper_tables_2_and_3():
     found = rows(CONFIGS / "gradostat_design.toml").sort("captured", "kinetics")
     assert found["kinetics"].to_list() == ["contois", "envelope", "monod"] * 2
-    assert found["objective"].to_list() == pytest.approx(
-        [8.8108, 15.8668, 10.2102, 7.8934, 14.621, 8.5491], rel=1e-5
-    )
+    assert found["objective"].to_list() == pytest.approx([8.8108, 15.8668, 10.2102, 7.8934, 14.621, 8.5491], rel=1e-5)
     assert found["gap_relative"].to_list() == pytest.approx([0, 2.1876, 0, 0.6572, 2.1451, 0.4934], abs=1e-4)
     assert found["pipes"].to_list() == ["2>1 2>3 2>4 4>3", "2>1 2>3 2>4 4>1", "2>1 2>3 2>4 4>3"] * 2
     assert found["verdict"].to_list() == ["exact", "inexact", "exact", "inexact", "inexact", "inexact"]
@@ -128,18 +115,14 @@ def test_bioprocess_paper_wastewater(file, solver):
     solution = wastewater(f"Inf_rain_2006.{file}", "Ss", "Snh", solver)
     assert solution.row["objective"] == pytest.approx(191187943.0, rel=1e-7)
     assert (solution.row["verdict"], solution.row["solver"]) == ("exact", solver)
-    peaks = dict(
-        solution.trajectory.filter(quantity="concentration").group_by("name").agg(pl.max("value")).rows()
-    )
+    peaks = dict(solution.trajectory.filter(quantity="concentration").group_by("name").agg(pl.max("value")).rows())
     assert (peaks["BOD"], peaks["NH4"]) == pytest.approx((150, 60), rel=1e-6)
 
 
 @needs_bsm1
 def test_dry_weather_files_agree_and_a_damaged_column_is_refused():
     tsv = wastewater("inf_dry_2006.tsv", "S_S", "S_NH").row["objective"]
-    assert wastewater("dryinfluent.csv", 3, 11, extend="repeat").row["objective"] == pytest.approx(
-        tsv, rel=1e-4
-    )
+    assert wastewater("dryinfluent.csv", 3, 11, extend="repeat").row["objective"] == pytest.approx(tsv, rel=1e-4)
     with pytest.raises(sweep.InputError, match=r"species\.BOD\.load.*13\.9896.*extend"):
         wastewater("dryinfluent.csv", 3, 11)
     with pytest.raises(sweep.InputError, match=r"raininfluent\.csv.*line 998"):

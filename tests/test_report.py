@@ -55,9 +55,7 @@ def test_report_of_a_step_scan():
         "The relaxation is exact in 86% of the 7 cases with an optimum.",
     ]
     assert "<b>" not in page and "_&lt;b&gt;&amp; $x_$" in page
-    assert all(
-        link.startswith(("#", "data:image/png")) for link in re.findall(r'(?:src|href)="(.{1,20})', page)
-    )
+    assert all(link.startswith(("#", "data:image/png")) for link in re.findall(r'(?:src|href)="(.{1,20})', page))
 
     worst = sweep.show(out, view="cases", where="verdict = 'inexact'")["case_id"].item()
     names = {"exactness-map", "outcomes", "intervals", "gap", "convergence", "cost", "theory", "objective"}
@@ -96,8 +94,7 @@ def test_one_case_then_only_failures_in_the_same_folder():
     assert found[0] == "1 case: 1 without an answer." and "timeout" in found[-1]
     assert figures() == {"mine.png"}
     assert any(
-        "versions" in line and "network.volume" in line
-        for line in findings(sweep.report("out", all=True).read_text())
+        "versions" in line and "network.volume" in line for line in findings(sweep.report("out", all=True).read_text())
     )
 
 
@@ -124,9 +121,7 @@ def test_a_steady_case_is_drawn_by_tank():
 
 def test_many_tanks_become_a_band():
     network = {"tanks": 12, "topology": "ring", "volume": 1, "inflow": 1}
-    solution = sweep.solve(
-        write(PERIODIC, {"network": network, "species.S.influent": 1, "time.scheme": "radau3"})
-    )
+    solution = sweep.solve(write(PERIODIC, {"network": network, "species.S.influent": 1, "time.scheme": "radau3"}))
     labels = [text.get_text() for text in plot_case(solution.row, solution.trajectory).legends[0].get_texts()]
     assert labels[0] == "range of 12 tanks" and len(labels) == 3
 
@@ -140,8 +135,6 @@ def test_a_models_own_figure_wins_unless_it_fails():
             figure.subplots().set_title(self.title)
 
     solution = sweep.solve(write(STEADY))
-    assert [axes.get_title() for axes in plot_case(solution.row, solution.trajectory, Own("mine")).axes] == [
-        "mine"
-    ]
+    assert [axes.get_title() for axes in plot_case(solution.row, solution.trajectory, Own("mine")).axes] == ["mine"]
     with pytest.warns(UserWarning, match="plot failed"):
         assert plot_case(solution.row, solution.trajectory, Own("$x_$")).axes[0].get_title() == "S"

@@ -87,11 +87,7 @@ def test_nothing_but_arithmetic_is_read(text):
 
 def test_extends_merges_at_every_depth_with_paths_relative_to_each_file():
     series = {"file": "data/feed.csv", "column": 2}
-    write(
-        PERIODIC | {"axes": {K: {"linear": [1, 9], "points": 3}}},
-        {"species.S.influent": series},
-        "base/a.toml",
-    )
+    write(PERIODIC | {"axes": {K: {"linear": [1, 9], "points": 3}}}, {"species.S.influent": series}, "base/a.toml")
     Path("base/data").mkdir()
     Path("base/data/feed.csv").write_text("0,1\n20,1\n")
     child = {"extends": "../base/a.toml", "axes": {K: {"log": [1, 9]}}}
@@ -110,14 +106,8 @@ def test_a_study_saved_on_windows(encoding):
 
 def test_axes_multiply_and_move_together():
     axes = {f"{MU}, {K}": [[1, 2], [3, "8/2"]], "network.diffusion": {"linear": [0.1, 0.3], "points": 3}}
-    assert points(STEADY | {"axes": axes}) == [
-        (d, *pair) for d in (0.1, 0.2, 0.3) for pair in ((2, 1), (4, 3))
-    ]
-    assert points(STEADY | {"axes": {f"{MU},{K}": {"log": [0.25, 4], "points": 3}}}) == [
-        (0.25,) * 2,
-        (1, 1),
-        (4, 4),
-    ]
+    assert points(STEADY | {"axes": axes}) == [(d, *pair) for d in (0.1, 0.2, 0.3) for pair in ((2, 1), (4, 3))]
+    assert points(STEADY | {"axes": {f"{MU},{K}": {"log": [0.25, 4], "points": 3}}}) == [(0.25,) * 2, (1, 1), (4, 4)]
     assert points(STEADY | {"axes": {"reactions": {"growth": {"K": [1, 2]}}}}) == [(1,), (2,)]
 
 
@@ -128,18 +118,13 @@ def test_an_axis_can_reach_into_a_list():
     assert found.select("case_id", "objective").equals(plain.select("case_id", "objective"))
 
 
-VARIED = STEADY | {
-    "axes": {MU: [1, 2, 3]},
-    "variants": {"kinetics": {"a": {}, "b": {"species.X": {"fixed": 1}, K: 5}}},
-}
+VARIED = STEADY | {"axes": {MU: [1, 2, 3]}, "variants": {"kinetics": {"a": {}, "b": {"species.X": {"fixed": 1}, K: 5}}}}
 
 
 def test_exclude():
     rules = [{"kinetics": "b", MU: [1, "6/2"]}, {"kinetics": "a", "reactions": {"growth": {"mu_max": 2.0}}}]
     assert points(VARIED | {"exclude": rules}) == [("a", 1), ("a", 3), ("b", 2)]
-    assert (
-        "no case has kinetics = c" in sweep.load(write(VARIED | {"exclude": [{"kinetics": "c"}]})).warnings[0]
-    )
+    assert "no case has kinetics = c" in sweep.load(write(VARIED | {"exclude": [{"kinetics": "c"}]})).warnings[0]
 
 
 def test_a_variant_that_wipes_a_table_is_pointed_out():
@@ -166,13 +151,7 @@ def test_ids_ignore_spelling_order_name_and_place():
 
 
 def test_ids_follow_all_that_decides_the_answer():
-    edits = [
-        {},
-        {K: 1 + 1e-15},
-        {"solver.name": "qoco"},
-        {"solver.tolerance": 1e-9},
-        {"exactness.tolerance": 1e-4},
-    ]
+    edits = [{}, {K: 1 + 1e-15}, {"solver.name": "qoco"}, {"solver.tolerance": 1e-9}, {"exactness.tolerance": 1e-4}]
     ids = [case_id for edit in edits for case_id in cases(PERIODIC, edit)]
     for content in ("0,1\n20,1\n", "0,1\n20,2\n"):
         Path("feed.csv").write_text(content)
@@ -213,9 +192,4 @@ def test_samples_fill_every_stratum(method):
 
 
 def test_vertices_of_a_box():
-    assert points(STEADY | {"sample": {"method": "vertices"} | BOX}) == [
-        (0.01, 1),
-        (0.01, 3),
-        (100, 1),
-        (100, 3),
-    ]
+    assert points(STEADY | {"sample": {"method": "vertices"} | BOX}) == [(0.01, 1), (0.01, 3), (100, 1), (100, 3)]

@@ -32,11 +32,7 @@ def true_steady_rates(x_in=X_IN):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_washout_is_exact_in_any_units(solver, unit):
-    changes = {
-        "species.X.influent": 0,
-        "reactions.growth.mu_max": 0.1,
-        "species.S.influent": (unit * S_IN).tolist(),
-    }
+    changes = {"species.X.influent": 0, "reactions.growth.mu_max": 0.1, "species.S.influent": (unit * S_IN).tolist()}
     row = solve(STEADY, changes, solver=solver).row
     assert (row["verdict"], row["objective"]) == ("exact", pytest.approx(0, abs=1e-9 * unit))
 
@@ -112,21 +108,14 @@ def test_the_theorems_multipliers_equal_the_duals(periods, seed):
             balances.append(kappa * cp.multiply(VOLUME, rate[k]) + N @ z[k] + INFLOW * z_in - change == 0)
         growth += [rate[k, i] <= cp.harmonic_mean(cp.hstack([s[k, i], x[k, i]])) / 2 for i in range(4)]
         objective += quadrature[k] * (effluent * OUTFLOW @ s[k] - weight * VOLUME @ rate[k])
-    cp.Problem(cp.Minimize(objective), balances + growth).solve(
-        solver="CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11
-    )
+    cp.Problem(cp.Minimize(objective), balances + growth).solve(solver="CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11)
     prices = np.array([balance.dual_value for balance in balances]).reshape(count, 2, 4)
     by_stationarity = weight * VOLUME + VOLUME * (prices[:, 0] - prices[:, 1]) / quadrature[:, None]
 
     changes = {"objective.biogas.growth": weight.tolist(), "objective.effluent.S": -effluent}
     if periods:
         time = {"horizon": periods * step, "step": step, "scheme": "implicit_euler"}
-        changes |= {
-            "time": time,
-            "species.S.initial": 1,
-            "species.X.initial": 1,
-            "objective.discount": discount,
-        }
+        changes |= {"time": time, "species.S.initial": 1, "species.X.initial": 1, "objective.discount": discount}
     row = solve(STEADY, changes).row
     assert row["verdict"] == "exact"
     assert row["min_growth_multiplier"] == pytest.approx(by_stationarity.min(), rel=1e-4)
@@ -142,36 +131,20 @@ CLEAN = {"sense": "min", "effluent": {"S": 1}}
     ("study", "changes", "expected"),
     [
         (MONOD, {}, {"outflow_connected": True, "irreducible": False, "fully_fed": True}),
-        (
-            MONOD,
-            {},
-            {"gradostat_theorem_1": True, "gradostat_corollary_1": True, "bioprocess_corollary_1": None},
-        ),
+        (MONOD, {}, {"gradostat_theorem_1": True, "gradostat_corollary_1": True, "bioprocess_corollary_1": None}),
         (MONOD, {"network": RING}, {"irreducible": True, "gradostat_corollary_1": True}),
         (MONOD, {"network": RING | {"flow": 0, "diffusion": 1}}, {"outflow_connected": False}),
         (MONOD, {"network.pipes": [], "species.S.influent": [1, 0, 1, 1]}, {"fully_fed": False}),
         (MONOD, {"network.pipes": []}, {"bioprocess_corollary_3": True}),
-        (
-            MONOD,
-            {"objective.biogas.growth": "i > 1"},
-            {"gradostat_theorem_1": False, "gradostat_corollary_1": None},
-        ),
+        (MONOD, {"objective.biogas.growth": "i > 1"}, {"gradostat_theorem_1": False, "gradostat_corollary_1": None}),
         (MONOD, {"species.S.max": 9}, {"gradostat_theorem_1": None, "min_growth_multiplier": None}),
         (MONOD, {"objective": CLEAN}, {"gradostat_theorem_1": None}),
         (STEADY, {}, {"gradostat_theorem_1": True}),
         (STEADY, {"species.X.influent": 0.01}, {"gradostat_theorem_1": False}),  # Assumption 1 breaks
-        (
-            STARTED,
-            {},
-            {"bioprocess_corollary_1": None, "bioprocess_corollary_2": True, "gradostat_theorem_1": None},
-        ),
+        (STARTED, {}, {"bioprocess_corollary_1": None, "bioprocess_corollary_2": True, "gradostat_theorem_1": None}),
         (STARTED, {"objective": CLEAN}, {"bioprocess_corollary_1": True, "bioprocess_corollary_2": None}),
         (STARTED, {"objective": CLEAN | {"sense": "max"}}, {"bioprocess_corollary_1": False}),
-        (
-            STARTED,
-            {"time.scheme": "midpoint"},
-            {"bioprocess_corollary_2": None, "min_growth_multiplier": None},
-        ),
+        (STARTED, {"time.scheme": "midpoint"}, {"bioprocess_corollary_2": None, "min_growth_multiplier": None}),
     ],
 )
 def test_theory_columns(study, changes, expected):
@@ -183,15 +156,11 @@ def test_theory_columns(study, changes, expected):
 def test_no_guarantee_is_ever_inexact(underestimator):
     """Objectives that push rates down to their floor, where the formulas can give a positive sign in error."""
     box = {f"reactions.growth.{key}": {"log": [0.1, 10]} for key in ("mu_max", "K")}
-    box |= {f"objective.biogas.growth.{tank}": [-0.5, 1] for tank in (1, 2)} | {
-        "parameters.x": {"log": [1e-3, 3]}
-    }
+    box |= {f"objective.biogas.growth.{tank}": [-0.5, 1] for tank in (1, 2)} | {"parameters.x": {"log": [1e-3, 3]}}
     changes = {"objective.biogas.growth": [1, 1, "x - 1", "x - 1"], "species.X.influent": "x * i"}
     changes["reactions.growth.underestimator"] = underestimator
     found = rows(STEADY | {"sample": {"points": 256} | box}, changes)
-    guaranteed = pl.any_horizontal(
-        pl.col("min_growth_multiplier") > 0, "gradostat_theorem_1", "bioprocess_corollary_3"
-    )
+    guaranteed = pl.any_horizontal(pl.col("min_growth_multiplier") > 0, "gradostat_theorem_1", "bioprocess_corollary_3")
     assert set(found.filter(guaranteed)["verdict"]) == {"exact"}
     assert (found["verdict"] == "inexact").sum() > 50
     assert found["optimality_gap"].max() <= 2
@@ -225,9 +194,7 @@ def test_replay_tells_exact_from_accurate():
     assert coarse / fine == pytest.approx(2, abs=0.3)
     assert fifth_order < 1e-3 * fine
     assert solve(STEADY, {"output.replay": True}).row["replay_error"] < 1e-6
-    assert (
-        solve(STEADY, {"output.replay": True, "objective.biogas.growth": "i > 1"}).row["replay_error"] > 0.01
-    )
+    assert solve(STEADY, {"output.replay": True, "objective.biogas.growth": "i > 1"}).row["replay_error"] > 0.01
     assert solve(STEADY).row["replay_error"] is None
 
 

@@ -126,9 +126,7 @@ def test_order_from_unequal_steps_ignores_noise_and_oscillation():
         (7 + (step == 1).cast(pl.Float64), None),
     ]:
         overwrite(out, objective=objective)
-        assert sweep.show(out, view="convergence").select("order_median", "scheme_order").rows() == [
-            (order, 1)
-        ]
+        assert sweep.show(out, view="convergence").select("order_median", "scheme_order").rows() == [(order, 1)]
 
 
 def test_cost_finds_a_power_law():

@@ -15,20 +15,12 @@ if TYPE_CHECKING:
 
 MOST_LINES = 6  # with more tanks, a band shows their range and one line the tank with most slack
 MOST_PANELS = 18
-TITLES = {
-    "concentration": "{}",
-    "influent": "{} in the influent",
-    "rate": "rate of {}",
-    "slack": "slack of {}",
-}
+TITLES = {"concentration": "{}", "influent": "{} in the influent", "rate": "rate of {}", "slack": "slack of {}"}
 KINETICS: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 1}
 
 
 def plot_case(
-    row: Mapping[str, Any],
-    trajectory: pl.DataFrame,
-    model: BatchModel | None = None,
-    batch: Batch | None = None,
+    row: Mapping[str, Any], trajectory: pl.DataFrame, model: BatchModel | None = None, batch: Batch | None = None
 ) -> "Figure | None":
     """The model's own figure if it draws one, else every quantity of the trajectory."""
     if model is not None:

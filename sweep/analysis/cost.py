@@ -19,9 +19,7 @@ def timed(rows: Rows, size: str) -> pl.LazyFrame:
 def cost(rows: Rows, by: list[str] | None) -> pl.LazyFrame:
     """Least squares of log time on log variables."""
     if not (key := size_key(rows)):
-        raise InputError(
-            "--view cost: this model stores no `variables`. See mean_seconds in --view exactness."
-        )
+        raise InputError("--view cost: this model stores no `variables`. See mean_seconds in --view exactness.")
     size, seconds = pl.col(key), pl.col("solve_seconds")
     spans = size.max() >= MIN_SPAN * size.min()
     return grouped(

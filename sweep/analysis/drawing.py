@@ -40,11 +40,7 @@ def literal(text: str, longest: int = 48) -> str:
 
 
 def style(number: int) -> dict[str, Any]:
-    return {
-        "color": COLOURS[number % len(COLOURS)],
-        "marker": MARKERS[number % len(MARKERS)],
-        "markersize": 4,
-    }
+    return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)], "markersize": 4}
 
 
 def new_figure(height: float = 4.5) -> "Figure":
@@ -71,9 +67,7 @@ def panels(figure: "Figure", count: int, columns: int, height: float, **shared: 
 
 def add_legend(figure: "Figure", axes: Sequence["Axes"], order: Sequence[str] = ()) -> None:
     """One legend above the panels, with each label once."""
-    found = {
-        label: handle for own in axes for handle, label in zip(*own.get_legend_handles_labels(), strict=True)
-    }
+    found = {label: handle for own in axes for handle, label in zip(*own.get_legend_handles_labels(), strict=True)}
     labels = sorted(found, key=order.index) if order else list(found)
     if labels:
         columns = max(1, 115 // (max(map(len, labels)) + 7))
@@ -98,9 +92,7 @@ def encode(figure: "Figure") -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for form in FORMATS:
             buffer = io.BytesIO()
-            figure.savefig(
-                buffer, format=form, dpi=DPI, metadata={"CreationDate": None} if form == "pdf" else None
-            )
+            figure.savefig(buffer, format=form, dpi=DPI, metadata={"CreationDate": None} if form == "pdf" else None)
             files[form] = buffer.getvalue()
             figure.set_layout_engine("none")  # the layout is the costly part, and holds for every format
     return files

@@ -20,17 +20,13 @@ def as_table(frame: pl.DataFrame) -> str:
     for series in frame:
         cells = [printable(series.name), *(cell_text(value, digits_of(series)) for value in series)]
         width = max(map(len, cells))
-        columns.append(
-            [cell.rjust(width) if series.dtype.is_numeric() else cell.ljust(width) for cell in cells]
-        )
+        columns.append([cell.rjust(width) if series.dtype.is_numeric() else cell.ljust(width) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def digits_of(series: pl.Series) -> int:
     """Settings and objectives in full, so that rows can be told apart; measures briefly."""
-    return (
-        9 if "." in series.name or "objective" in series.name or series.name in ("step", "low", "high") else 3
-    )
+    return 9 if "." in series.name or "objective" in series.name or series.name in ("step", "low", "high") else 3
 
 
 def as_csv(frame: pl.DataFrame) -> str:

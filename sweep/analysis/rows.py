@@ -48,10 +48,7 @@ class Rows:
         axes = {name for run in results.runs for name in run.axes}
         varied = [name for name in names if name in axes or 0 < names.index(name) < names.index("status")]
         is_built_in = latest.model == "relaxation"
-        keys = {
-            name: name if name not in varied and (is_built_in or name in COMMON) else MARK + name
-            for name in names
-        }
+        keys = {name: name if name not in varied and (is_built_in or name in COMMON) else MARK + name for name in names}
         frame = stored.rename(keys)
         settings, versions = [keys[name] for name in latest.axes if name in keys], []
         if all_studies:

@@ -44,6 +44,4 @@ def theory(rows: Rows, by: list[str] | None) -> pl.LazyFrame:
         )
         for name, kind in KINDS.items()
     ]
-    return (
-        pl.concat(tables).sort(groups, nulls_last=True, maintain_order=True) if groups else pl.concat(tables)
-    )
+    return pl.concat(tables).sort(groups, nulls_last=True, maintain_order=True) if groups else pl.concat(tables)

@@ -25,9 +25,7 @@ VIEWS: dict[str, Callable[[Rows, list[str] | None], pl.LazyFrame]] = {
 }
 
 
-def view(
-    results: Results, name: str, by: Sequence[str] | None, where: str | None, all_studies: bool
-) -> pl.DataFrame:
+def view(results: Results, name: str, by: Sequence[str] | None, where: str | None, all_studies: bool) -> pl.DataFrame:
     if name not in VIEWS:
         raise InputError(f"--view {name}: there is no such view. {suggest(name, VIEWS)}")
     rows = Rows.of(results, all_studies, where)
@@ -38,8 +36,6 @@ def view(
 def at_a_glance(table: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """The columns of the view `cases` that fit a terminal."""
     names = table.columns
-    results = (
-        AT_A_GLANCE if "gap_relative" in names else set(names) - {"message", "solver", "iterations", "run"}
-    )
+    results = AT_A_GLANCE if "gap_relative" in names else set(names) - {"message", "solver", "iterations", "run"}
     shown = {*names[: names.index("status") + 1], *by, *results}
     return table.drop(pl.selectors.by_name([name for name in names if name not in shown]))

@@ -19,11 +19,7 @@ VALUES_SHOWN = 8
 
 
 def duration(seconds: float) -> str:
-    return (
-        f"{seconds:.{0 if seconds >= 10 else 1}f} s"
-        if seconds < 120
-        else str(timedelta(seconds=round(seconds)))
-    )
+    return f"{seconds:.{0 if seconds >= 10 else 1}f} s" if seconds < 120 else str(timedelta(seconds=round(seconds)))
 
 
 def _tally(statuses: dict[str, int]) -> str:
@@ -44,11 +40,7 @@ def describe_plan(study: "Study", plan: "Plan") -> str:
             texts[3:] = ["...", as_text(cells[-1:].tolist()[0])[:40]]
         lines.append(f"  {name} ({len(cells):,}): {', '.join(texts)}")
     if missing:
-        time = (
-            f"about {duration(plan.seconds)}"
-            if plan.seconds
-            else "unknown (its cases are too slow to sample)"
-        )
+        time = f"about {duration(plan.seconds)}" if plan.seconds else "unknown (its cases are too slow to sample)"
         place = f"on {plan.workers} workers" if plan.workers else "in one process"
         lines.append(f"Time {place}: {time}. Memory: about {plan.memory_bytes / 1e9:.1f} GB.")
     if plan.invalid:
@@ -64,17 +56,12 @@ def describe_plan(study: "Study", plan: "Plan") -> str:
 def describe_run(summary: "Summary", findings: list[str]) -> str:
     done, folder = sum(summary.statuses.values()), shlex.quote(str(summary.out))
     lines = [
-        f"{done:,} cases in {duration(summary.seconds)}: {_tally(summary.statuses)}."
-        if done
-        else "Nothing to solve."
+        f"{done:,} cases in {duration(summary.seconds)}: {_tally(summary.statuses)}." if done else "Nothing to solve."
     ]
     if summary.unanswered:
         lines.append(f"{summary.unanswered:,} have no answer. See why with: sweep status {folder}")
     return "\n".join(
-        map(
-            printable,
-            [*lines, *findings, f"Results are in {summary.out}. See them with: sweep show {folder}"],
-        )
+        map(printable, [*lines, *findings, f"Results are in {summary.out}. See them with: sweep show {folder}"])
     )
 
 

@@ -112,9 +112,7 @@ class Builder:
         first = 0
         for (_, coefficient, _), shape in zip(self._terms, shapes, strict=True):
             last = first + math.prod(shape)
-            raw[first:last].T.reshape(self.count, *shape)[...] = (
-                coefficient  # splitting one axis keeps it a view
-            )
+            raw[first:last].T.reshape(self.count, *shape)[...] = coefficient  # splitting one axis keeps it a view
             first = last
         layout = self._layout(shapes)
         values, rhs, cost, curvature = (
@@ -138,9 +136,7 @@ class Builder:
 
     def _new_layout(self, shapes: list[tuple[int, ...]]) -> Layout:
         def flatten(arrays: list) -> Indices:
-            return np.concatenate(
-                [np.broadcast_to(*pair).ravel() for pair in zip(arrays, shapes, strict=True)]
-            )
+            return np.concatenate([np.broadcast_to(*pair).ravel() for pair in zip(arrays, shapes, strict=True)])
 
         kind = flatten([int(rows.kind) for rows, _, _ in self._terms])
         number = flatten([rows.numbers for rows, _, _ in self._terms])

@@ -27,9 +27,7 @@ class Residuals(NamedTuple):
 
 
 @kernel
-def _cone_violation(
-    v: Floats, size: Floats, price: Floats, equalities: int, linear_rows: int
-) -> tuple[float, float]:
+def _cone_violation(v: Floats, size: Floats, price: Floats, equalities: int, linear_rows: int) -> tuple[float, float]:
     """How far the entries after the equalities lie outside their cones, and what that is worth at `price`."""
     worst, worth = 0.0, 0.0
     for row in range(equalities, linear_rows):

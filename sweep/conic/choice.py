@@ -44,12 +44,7 @@ class Choice:
         if first in (AUTO, "scip"):  # SCIP has no multipliers to check
             first = "batch" if self.peers >= FEWEST_FOR_BATCH else "clarabel" if self.is_wide else "qoco"
         strict = max(self.tolerance * STRICTER, 1e-14)
-        order = [
-            (first, self.tolerance),
-            ("clarabel", self.tolerance),
-            ("clarabel", strict),
-            ("qoco", strict),
-        ]
+        order = [(first, self.tolerance), ("clarabel", self.tolerance), ("clarabel", strict), ("qoco", strict)]
         if first == "qoco":
             order.insert(2, order.pop())
         for name, tolerance in dict.fromkeys([*order, ("batch", self.tolerance)]):
@@ -69,15 +64,11 @@ class Choice:
         for key, name in [("solver.name", self.name), *((f"solver.options.{name}", name) for name in tables)]:
             if name not in (AUTO, *DIRECT) and name not in through_cvxpy():
                 choices = [AUTO, *DIRECT, *through_cvxpy()]
-                raise SettingError(
-                    key, f"'{name}' is not an installed conic solver. {suggest(name, choices)}"
-                )
+                raise SettingError(key, f"'{name}' is not an installed conic solver. {suggest(name, choices)}")
         if self.name == "mosek" and not mosek_is_licensed():
             raise SettingError("solver.name", MOSEK_LICENCE_HELP)
         if self.name == AUTO and len(tables) < len(self.options):
-            raise SettingError(
-                "solver.options", "auto has none. Name the solver, as in [solver.options.clarabel]."
-            )
+            raise SettingError("solver.options", "auto has none. Name the solver, as in [solver.options.clarabel].")
         for name in dict.fromkeys([*tables, self.name]):
             if name != AUTO and self.request(name, self.tolerance).options:
                 from sweep.conic.trial import try_options

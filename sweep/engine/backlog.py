@@ -76,9 +76,7 @@ class Backlog:
 
     @property
     def can_gather(self) -> bool:
-        return not self._is_exhausted and bool(
-            (self._used < (WINDOW_CASES, WINDOW_PIECES, WINDOW_BYTES)).all()
-        )
+        return not self._is_exhausted and bool((self._used < (WINDOW_CASES, WINDOW_PIECES, WINDOW_BYTES)).all())
 
     def gather(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

@@ -129,9 +129,7 @@ def private_home() -> Iterator[tuple[str, dict[str, str]]]:
     is_short = len(os.fsencode(parent)) <= LONGEST_TEMPORARY_FOLDER or os.name != "posix"
     folder = tempfile.mkdtemp(prefix="sw", dir=parent if is_short else "/tmp")
     command, nowhere = [sys.executable, "-I", "-S", janitor.__file__, folder], subprocess.DEVNULL
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, start_new_session=True
-    ):
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, start_new_session=True):
         Path(folder, BOOTSTRAP_FILE).write_text("{}")
         homes = {"HOME": folder, REAL_HOME: os.path.expanduser("~"), "PYTHONUSERBASE": site.getuserbase()}
         # Without SPT_NOENV, a worker's title overwrites the environment that the janitor reads.

@@ -24,11 +24,7 @@ main()
 
 def free_address() -> str:
     host = socket.gethostbyname(os.environ.get("SWEEP_HEAD_HOST") or socket.gethostname())
-    if (
-        host.startswith("127.")
-        and os.environ.get("SLURM_NNODES", "1") != "1"
-        and "SWEEP_HEAD_HOST" not in os.environ
-    ):
+    if host.startswith("127.") and os.environ.get("SLURM_NNODES", "1") != "1" and "SWEEP_HEAD_HOST" not in os.environ:
         sys.exit(f"This node's name means {host}, which other nodes cannot reach. Set SWEEP_HEAD_HOST.")
     host = "127.0.0.1" if host.startswith("127.") else host  # the only one that keeps Ray on loopback
     with socket.socket() as listener:
@@ -40,9 +36,7 @@ def wait_for_head(address: str, is_here: bool = False) -> None:
     deadline = time.monotonic() + WAIT_SECONDS
     while not cluster.answers(address) or (is_here and not cluster.has_node_here()):
         if time.monotonic() > deadline:
-            sys.exit(
-                f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST."
-            )
+            sys.exit(f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST.")
         time.sleep(0.2)
 
 
@@ -91,9 +85,7 @@ if __name__ == "__main__":
             try:
                 print(free_address())
             except OSError as error:
-                sys.exit(
-                    f"Ray's head cannot listen here ({error}). Set SWEEP_HEAD_HOST to an address of this node."
-                )
+                sys.exit(f"Ray's head cannot listen here ({error}). Set SWEEP_HEAD_HOST to an address of this node.")
         case ["wait", head]:
             wait_for_head(head, is_here=True)
         case ["serve", head, *flags] if flags in ([], ["--until-end-of-input"]):

@@ -62,9 +62,7 @@ def make_plan(study: Study, out: Path, workers: int, progress: Progress) -> Plan
         for part in prepare(study, block):
             if not isinstance(part, Accepted):
                 invalid += len(part.cases)
-                for case, error in zip(
-                    part.cases[: max(0, INVALID_LISTED - len(listed))], part.errors, strict=False
-                ):
+                for case, error in zip(part.cases[: max(0, INVALID_LISTED - len(listed))], part.errors, strict=False):
                     listed.append(block.cells(case) | {"message": study.describe(error)})
                 continue
             batch = part.batch
@@ -76,11 +74,7 @@ def make_plan(study: Study, out: Path, workers: int, progress: Progress) -> Plan
     cases, missing, cores = len(study), sum(group.count for group in groups.values()), max(workers, 1)
     seconds = _work_seconds(study, sorted(groups.values(), key=lambda group: group.sample.cost), progress)
     if seconds:
-        seconds = (
-            seconds / min(cores, missing)
-            + missing * DRIVER_SECONDS_PER_CASE
-            + RAY_START_SECONDS * bool(workers)
-        )
+        seconds = seconds / min(cores, missing) + missing * DRIVER_SECONDS_PER_CASE + RAY_START_SECONDS * bool(workers)
     largest = max((g.sample.memory(min(g.count, g.sample.ideal_count)) for g in groups.values()), default=0)
     memory = min(cores, missing) * largest + PROCESS_BYTES * (1 + workers + bool(workers))
     return Plan(cases, cases - missing - invalid, invalid, listed, workers, seconds, memory)
@@ -95,14 +89,9 @@ def _work_seconds(study: Study, groups: list[_Group], progress: Progress) -> flo
     if not groups:
         return 0.0
     model = study.model
-    costs, counts = (
-        np.array([group.sample.cost for group in groups]),
-        np.array([group.count for group in groups]),
-    )
+    costs, counts = (np.array([group.sample.cost for group in groups]), np.array([group.count for group in groups]))
     work = np.cumsum(costs * counts)
-    chosen = np.unique(
-        [0, *np.searchsorted(work, (np.arange(SAMPLED_GROUPS) + 0.5) / SAMPLED_GROUPS * work[-1])]
-    )
+    chosen = np.unique([0, *np.searchsorted(work, (np.arange(SAMPLED_GROUPS) + 0.5) / SAMPLED_GROUPS * work[-1])])
     timed: list[tuple[float, float]] = []
     deadline = None
     for group in (groups[k] for k in chosen):
@@ -114,8 +103,7 @@ def _work_seconds(study: Study, groups: list[_Group], progress: Progress) -> flo
             deadline = time.monotonic() + SAMPLE_SECONDS
         pool = group.pieces[0].join(group.pieces[1:]) if group.pieces else group.sample
         batch = _spread(
-            pool,
-            min(pool.ideal_count, max(pool.granule, pool.ideal_count // len(chosen) * (pool.granule > 1))),
+            pool, min(pool.ideal_count, max(pool.granule, pool.ideal_count // len(chosen) * (pool.granule > 1)))
         )
         if timed and time.monotonic() + timed[-1][1] * batch.cost * len(batch) > deadline:
             break
@@ -128,9 +116,7 @@ def _work_seconds(study: Study, groups: list[_Group], progress: Progress) -> flo
                 if time.monotonic() + seconds > deadline:
                     break
         timed.append((batch.cost, seconds / len(batch) / batch.cost))
-    if not timed or not all(
-        group.sample.can_be_timed or group.sample.cost <= 1e4 * timed[-1][0] for group in groups
-    ):
+    if not timed or not all(group.sample.can_be_timed or group.sample.cost <= 1e4 * timed[-1][0] for group in groups):
         return None
     known_costs, seconds_per_cost = np.log(timed).T
     return float(np.sum(counts * costs * np.exp(np.interp(np.log(costs), known_costs, seconds_per_cost))))

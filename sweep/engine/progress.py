@@ -55,9 +55,7 @@ class Progress:
 
     def count(self, rows: pa.Table) -> None:
         shown = self.unanswered
-        self.statuses.update(
-            {item["values"]: item["counts"] for item in pc.value_counts(rows["status"]).to_pylist()}
-        )
+        self.statuses.update({item["values"]: item["counts"] for item in pc.value_counts(rows["status"]).to_pylist()})
         if shown < min(self.unanswered, FAILURES_SHOWN):
             failures = rows.filter(pc.invert(pc.is_in(rows["status"], pa.array(ANSWERS))))
             for row in failures.slice(0, FAILURES_SHOWN - shown).to_pylist():
@@ -67,9 +65,7 @@ class Progress:
         done, now = self.statuses.total(), time.monotonic()
         rate = done / max(now - self._started, 1e-9)
         left = timedelta(seconds=round(max(0, self._total - done) / rate)) if done else "?"
-        text = (
-            f"{rate:,.{0 if rate > 10 else 2}f} cases/s, {left} left, {self.unanswered:,} without an answer"
-        )
+        text = f"{rate:,.{0 if rate > 10 else 2}f} cases/s, {left} left, {self.unanswered:,} without an answer"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, total=self._total, description=text)
         elif now - self._last_line >= LINE_SECONDS:

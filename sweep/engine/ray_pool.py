@@ -90,9 +90,7 @@ class RayPool:
         with ExitStack() as stack:
             if cluster.has_own_ray():
                 if address:
-                    raise InputError(
-                        "address: Ray is already running in this process. Leave the address out."
-                    )
+                    raise InputError("address: Ray is already running in this process. Leave the address out.")
             elif address:
                 stack.enter_context(cluster.existing_ray(address))
             else:
@@ -119,9 +117,7 @@ class RayPool:
     def advance(self, backlog: Backlog, patience: float) -> list[Finished]:
         self._hire(backlog)
         self._hand_out(backlog)
-        awaited = {
-            slot.greeting or slot.tasks[0][0]: slot for slot in self._slots if slot.greeting or slot.tasks
-        }
+        awaited = {slot.greeting or slot.tasks[0][0]: slot for slot in self._slots if slot.greeting or slot.tasks}
         if not awaited:
             time.sleep(patience)
             return []
@@ -151,9 +147,7 @@ class RayPool:
     def _require_head(self) -> None:
         """Ray would block for a minute, and then end this process without a word."""
         if not cluster.answers(self._head):
-            raise InputError(
-                f"Ray's head at {self._head} is gone. Finished cases are stored: run again to resume."
-            )
+            raise InputError(f"Ray's head at {self._head} is gone. Finished cases are stored: run again to resume.")
 
     def _hire(self, backlog: Backlog) -> None:
         if (now := time.monotonic()) - self._polled > POLL_SECONDS:
@@ -166,9 +160,7 @@ class RayPool:
                 self._notify(f"Waiting for a worker. The cluster has {self._cores} CPUs, free or not.")
                 self._without_workers_since = math.inf
         # Asking for one more than there is lets an empty cluster that scales itself see demand.
-        wanted = min(
-            self._workers or max(self._cores, 1), backlog.waiting + sum(bool(s.tasks) for s in self._slots)
-        )
+        wanted = min(self._workers or max(self._cores, 1), backlog.waiting + sum(bool(s.tasks) for s in self._slots))
         while len(self._slots) < wanted:
             actor = self._actor.remote()
             self._slots.append(_Slot(actor, actor.start.remote(self._model, code_version())))
@@ -187,9 +179,7 @@ class RayPool:
             self._failed_starts += 1
             if self._failed_starts > MOST_FAILED_STARTS + len(self._slots):
                 reason = str(error).strip().splitlines()[-1]
-                raise InputError(
-                    f"Ray's workers keep failing to start ({reason}). Try --workers 0."
-                ) from None
+                raise InputError(f"Ray's workers keep failing to start ({reason}). Try --workers 0.") from None
             return
         slot.greeting, self._failed_starts = None, 0
         if problem:
@@ -241,9 +231,7 @@ class RayPool:
         threads = 1
         if not slot.tasks:
             slot.since = time.monotonic()
-            threads = max(
-                1, min(task.batch.most_threads, 1 + self._spare_cores(slot) // (1 + backlog.waiting))
-            )
+            threads = max(1, min(task.batch.most_threads, 1 + self._spare_cores(slot) // (1 + backlog.waiting)))
             slot.borrowed = threads - 1
         slot.tasks.append((slot.actor.solve.remote(task.batch, Circumstances(task.peers, threads)), task))
 

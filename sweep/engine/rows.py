@@ -13,9 +13,7 @@ from sweep.study.study import Study
 
 def result_table(model: BatchModel, count: int, columns: Mapping[str, Any]) -> pa.Table:
     schema = result_schema(model)
-    arrays = [
-        to_array(columns[f.name], f.type) if f.name in columns else pa.nulls(count, f.type) for f in schema
-    ]
+    arrays = [to_array(columns[f.name], f.type) if f.name in columns else pa.nulls(count, f.type) for f in schema]
     return pa.table(arrays, schema=schema)
 
 

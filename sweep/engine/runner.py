@@ -39,13 +39,9 @@ class Where:
 
     def __post_init__(self) -> None:
         if self.workers is not None and not 0 <= self.workers <= 100_000:
-            raise InputError(
-                f"--workers {self.workers}: give a number of cores, or 0 to solve in this process."
-            )
+            raise InputError(f"--workers {self.workers}: give a number of cores, or 0 to solve in this process.")
         if self.workers == 0 and self.address:
-            raise InputError(
-                "--workers 0 solves in this process, and --address on a cluster. Give one of them."
-            )
+            raise InputError("--workers 0 solves in this process, and --address on a cluster. Give one of them.")
         if self.mosek_seats is not None and self.mosek_seats < 1:
             raise InputError(f"--mosek-seats {self.mosek_seats}: give 1 or more.")
 
@@ -65,9 +61,7 @@ class Summary:
 class Runner:
     """Use it in a `with` block. The pool starts with the first valid case that is missing."""
 
-    def __init__(
-        self, study: Study, out: Path, where: Where, progress: Progress, shard: Shard | None = None
-    ) -> None:
+    def __init__(self, study: Study, out: Path, where: Where, progress: Progress, shard: Shard | None = None) -> None:
         self._study, self._out, self._where, self._progress = study, out, where, progress
         self._started, self._cases, self._stored = time.monotonic(), 0, 0
         self._pool: Pool | None = None
@@ -112,9 +106,7 @@ class Runner:
                 self._pool = self._start_pool()
                 self._progress.begin()
             if self._pool:
-                for task, result in self._pool.advance(
-                    backlog, 0 if backlog.can_gather else PATIENCE_SECONDS
-                ):
+                for task, result in self._pool.advance(backlog, 0 if backlog.can_gather else PATIENCE_SECONDS):
                     self._finish(task, result, backlog)
             self._interrupts.check()
             self.writer.buffer.check()
@@ -139,18 +131,12 @@ class Runner:
         for block in self.selection.missing(blocks):
             heads = self._heads.of(block)
             for part in prepare(study, block):
-                own = (
-                    heads
-                    if len(part.cases) == len(block) and _is_sorted(part.cases)
-                    else heads.take(part.cases)
-                )
+                own = heads if len(part.cases) == len(block) and _is_sorted(part.cases) else heads.take(part.cases)
                 if isinstance(part, Accepted):
                     yield part.batch, own
                     continue
                 messages = {id(error): study.describe(error) for error in set(part.errors)}
-                rows = whole_rows(
-                    own, unanswered(study.model, "invalid", [messages[id(e)] for e in part.errors])
-                )
+                rows = whole_rows(own, unanswered(study.model, "invalid", [messages[id(e)] for e in part.errors]))
                 self._progress.count(rows)
                 self.writer.buffer.add(rows.filter(~stock.look_up(as_ids(own["case_id"]), stock.is_invalid)))
                 yield None

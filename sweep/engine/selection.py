@@ -47,8 +47,6 @@ class Selection:
     def missing(self, blocks: Iterable[Block]) -> Iterator[Block]:
         for block in map(self._own, blocks):
             if len(self.stock.index):
-                block = block.take(
-                    np.flatnonzero(~self.stock.look_up(as_ids(block.ids), self.stock.is_complete))
-                )
+                block = block.take(np.flatnonzero(~self.stock.look_up(as_ids(block.ids), self.stock.is_complete)))
             if len(block):
                 yield block

@@ -26,18 +26,14 @@ class Solution:
 
 def _prefix(case: str) -> str:
     if len(case.strip()) < SHORTEST_PREFIX:
-        raise InputError(
-            f"--case {case}: give a case_id, or at least its first {SHORTEST_PREFIX} characters."
-        )
+        raise InputError(f"--case {case}: give a case_id, or at least its first {SHORTEST_PREFIX} characters.")
     return case.strip().lower()
 
 
 def _only(matches: list, case: str, place: object) -> Any:
     if len(matches) != 1:
         problem = "several cases begin so. Give more of the id." if matches else "no such case."
-        remedy = (
-            "" if matches else " If the study or --set differs from the run's, solve from the results folder."
-        )
+        remedy = "" if matches else " If the study or --set differs from the run's, solve from the results folder."
         raise InputError(f"{place}: --case {case}: {problem}{remedy}")
     return matches[0]
 
@@ -51,9 +47,7 @@ def find_in_study(study: Study, case: str | None) -> Block:
                 return block.take(np.array([min(valid)]))
     prefix, matches = _prefix(case or ""), []
     for block in study.blocks():
-        matches += [block.take(np.array([k])) for k, own in enumerate(block.ids) if own.startswith(prefix)][
-            :2
-        ]
+        matches += [block.take(np.array([k])) for k, own in enumerate(block.ids) if own.startswith(prefix)][:2]
     return _only(matches, prefix, study.path)
 
 
@@ -84,6 +78,4 @@ def solve_case(study: Study, block: Block, notify: Callable[[str], None]) -> Sol
     model.load()
     outcome = model.solve(batch, Circumstances())
     (row,) = whole_rows(heads, result_table(study.model, 1, outcome.columns)).to_pylist()
-    return Solution(
-        row, pl.DataFrame(with_case_ids(heads, outcome.trajectories) if outcome.trajectories else None)
-    )
+    return Solution(row, pl.DataFrame(with_case_ids(heads, outcome.trajectories) if outcome.trajectories else None))

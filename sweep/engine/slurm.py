@@ -97,16 +97,8 @@ def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation
     directives = {"job-name": re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII), **allocation.directives()}
     directives |= {"signal": f"B:USR1@{WARNING_SECONDS}", "open-mode": "append"}
     lines = ["#!/bin/bash", *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value)]
-    lines += [
-        "#SBATCH --requeue",
-        "#SBATCH --no-kill",
-        "set -u",
-        f"cd {_quote(os.getcwd())} || exit",
-        "",
-    ]
+    lines += ["#SBATCH --requeue", "#SBATCH --no-kill", "set -u", f"cd {_quote(os.getcwd())} || exit", ""]
     python = _quote(sys.executable)
     run = f"{python} -m sweep run {' '.join(map(_quote, run_arguments))}"
     start = (ARRAY if allocation.shards else CLUSTER).format(python=python, run=run, shards=allocation.shards)
-    return "\n".join(
-        [*lines, SIGNALS, start + SUPERVISION + END_OF_CLUSTER * (not allocation.shards) + REQUEUE]
-    )
+    return "\n".join([*lines, SIGNALS, start + SUPERVISION + END_OF_CLUSTER * (not allocation.shards) + REQUEUE])

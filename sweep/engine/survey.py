@@ -23,10 +23,7 @@ def check_study(study: Study, with_setup: bool = True) -> None:
     axis_schema(study)
     model, checked = study.model, set()
     for block in study.samples() if with_setup else ():
-        if (
-            not isinstance(block.settings, SettingError)
-            and (solver := repr(block.settings.solver)) not in checked
-        ):
+        if not isinstance(block.settings, SettingError) and (solver := repr(block.settings.solver)) not in checked:
             checked.add(solver)
             try:
                 model.check_setup(block.settings)

@@ -75,9 +75,7 @@ class Batch(Protocol):
 
 @dataclass(frozen=True)
 class Circumstances:
-    peers: int = (
-        1  # how many such cases the run has at hand, so that no choice depends on how they are cut up
-    )
+    peers: int = 1  # how many such cases the run has at hand, so that no choice depends on how they are cut up
     threads: int = 1
 
 

@@ -30,9 +30,7 @@ class Model:
         """
         raise NotImplementedError("the model has no solve method")
 
-    def plot(
-        self, case: Any, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure"
-    ) -> None:
+    def plot(self, case: Any, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure") -> None:
         """Draw one solved case. If nothing is drawn, its trajectory is plotted against time."""
 
     def summary(self, rows: "pl.LazyFrame") -> list[str]:

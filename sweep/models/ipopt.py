@@ -55,9 +55,7 @@ class Program:
     ) -> Point:
         """`bounds` are those of the variables, and `limits` those of the constraints."""
         with self._threads.limit(limits=1):
-            found = self._solver(
-                x0=start, p=parameters, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1]
-            )
+            found = self._solver(x0=start, p=parameters, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1])
         report, x = self._solver.stats(), found["x"].full().ravel()
         if report["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes on Ctrl-C
             raise KeyboardInterrupt

@@ -13,16 +13,7 @@ import pyarrow as pa
 from pydantic import BaseModel, Discriminator, Field, Tag, create_model
 
 from sweep.errors import SettingError, suggest
-from sweep.models.base import (
-    STATUSES,
-    TRAJECTORY,
-    Accepted,
-    BatchModel,
-    Circumstances,
-    Outcome,
-    Reference,
-    Rejected,
-)
+from sweep.models.base import STATUSES, TRAJECTORY, Accepted, BatchModel, Circumstances, Outcome, Reference, Rejected
 from sweep.models.interface import Model
 from sweep.study.block import Block
 from sweep.study.expressions import Expression
@@ -36,7 +27,7 @@ if TYPE_CHECKING:
 
 COMMON_COLUMNS = {"objective": float, "solver": str, "iterations": int, "solve_seconds": float}
 ARROW_TYPES = {float: pa.float64(), int: pa.int64(), bool: pa.bool_(), str: pa.string()}
-RESERVED = ("case_id", "run", "status", "message", "trajectory")
+RESERVED = ("case_id", "run", "status", "message", "trajectory", "has_trajectory")
 
 
 @dataclass(frozen=True)
@@ -149,9 +140,7 @@ class Plugin(BatchModel):
         table: Any = {kind.table: (written, written() if is_optional else ...)}
         self.settings = create_model("Settings", __base__=Settings, **table)
         source = hashlib.sha256(repr(reference.sources).encode()).hexdigest()
-        self.settings.revision = (
-            f"{kind.__name__} {source if reference.sources else getattr(kind, 'revision', 1)}"
-        )
+        self.settings.revision = f"{kind.__name__} {source if reference.sources else getattr(kind, 'revision', 1)}"
 
     @property
     def _model(self) -> Model:
@@ -201,33 +190,24 @@ class Plugin(BatchModel):
                 row = {"status": "failed", "message": _describe(error)}
             rows.append({"solve_seconds": time.perf_counter() - started} | row)
         columns = {
-            name: np.array([row.get(name) for row in rows], object)
-            for name in ("status", "message", *self._types)
+            name: np.array([row.get(name) for row in rows], object) for name in ("status", "message", *self._types)
         }
         return Outcome(columns, pa.concat_tables(trajectories) if trajectories else None)
 
     def _checked(self, result: dict[str, Any]) -> dict[str, Any]:
         kinds = {"status": str, "message": str} | self._types
         if unknown := next((name for name in result if name not in kinds), None):
-            raise ValueError(
-                f"solve returned '{unknown}', which is not in `columns`. {suggest(unknown, kinds)}"
-            )
-        row = {"status": "optimal"} | {
-            name: kinds[name](value) for name, value in result.items() if value is not None
-        }
+            raise ValueError(f"solve returned '{unknown}', which is not in `columns`. {suggest(unknown, kinds)}")
+        row = {"status": "optimal"} | {name: kinds[name](value) for name, value in result.items() if value is not None}
         if row["status"] not in STATUSES:
-            raise ValueError(
-                f"solve returned the status '{row['status']}'. Choose from: {', '.join(STATUSES)}."
-            )
+            raise ValueError(f"solve returned the status '{row['status']}'. Choose from: {', '.join(STATUSES)}.")
         if row["status"] in ("infeasible", "unbounded"):
             row.pop("objective", None)
         elif row["status"] == "optimal" and not np.isfinite(row.get("objective", np.nan)):
             raise ValueError("solve returned no finite objective for an optimal case")
         return row
 
-    def plot(
-        self, batch: Cases, row: Mapping[str, Any], trajectory: "pl.DataFrame", figure: "Figure"
-    ) -> None:
+    def plot(self, batch: Cases, row: Mapping[str, Any], trajectory: "pl.DataFrame", figure: "Figure") -> None:
         arrays: dict[str, np.ndarray] = {}
         for part in trajectory.partition_by("name") if len(trajectory) else ():
             arrays |= {"time": part["time"].to_numpy(), part["name"][0]: part["value"].to_numpy()}
@@ -244,13 +224,9 @@ def _check_declaration(kind: type[Model]) -> None:
     table, schema = getattr(kind, "table", None), getattr(kind, "Schema", None)
     taken = (*Settings.model_fields, *STUDY_KEYS, *dir(Settings))
     if not isinstance(table, str) or not table.isidentifier() or table in taken or table.startswith("_"):
-        raise SettingError(
-            "model", f'{kind.__name__} needs a table of its own. Add a line like table = "my_model".'
-        )
+        raise SettingError("model", f'{kind.__name__} needs a table of its own. Add a line like table = "my_model".')
     if not (isinstance(schema, type) and issubclass(schema, BaseModel)):
-        raise SettingError(
-            "model", f"{kind.__name__} needs its keys. Add a class Schema(pydantic.BaseModel)."
-        )
+        raise SettingError("model", f"{kind.__name__} needs its keys. Add a class Schema(pydantic.BaseModel).")
     for name, own in kind.columns.items():
         if own not in ARROW_TYPES or name in RESERVED or "." in name:
             raise SettingError(

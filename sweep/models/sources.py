@@ -40,9 +40,7 @@ def gather(name: str, folder: Path) -> Reference:
                 sources[relative] = _read(path)
                 waiting += [] if is_installed else _neighbours(sources[relative], root)
         if sum(map(len, sources.values())) > MAX_SOURCE_BYTES:
-            raise _fault(
-                f"{top} has over {MAX_SOURCE_BYTES // 10**6} MB of source. Put the model in a small file."
-            )
+            raise _fault(f"{top} has over {MAX_SOURCE_BYTES // 10**6} MB of source. Put the model in a small file.")
     return Reference(f"{module}:{class_name}", tuple(sorted(sources.items())), str(root))
 
 
@@ -71,9 +69,7 @@ def _neighbours(source: str, root: Path) -> list[Path]:
     except (SyntaxError, ValueError):
         return []  # reported when it is imported
     names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    names += [
-        node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module and not node.level
-    ]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module and not node.level]
     tops = {name.partition(".")[0] for name in names} - {"sweep"}
     modules = [root / f"{top}.py" for top in tops if (root / f"{top}.py").is_file()]
     return modules + [root / top for top in tops if (root / top / "__init__.py").is_file()]
@@ -91,9 +87,7 @@ def _folder_with(reference: Reference) -> Path:
     atexit.register(shutil.rmtree, copy, ignore_errors=True)
     for relative, text in reference.sources:
         if not (path := copy / relative).resolve().is_relative_to(copy.resolve()):
-            raise _fault(
-                f"its stored source names a file outside its folder ({relative}). Use the study file."
-            )
+            raise _fault(f"its stored source names a file outside its folder ({relative}). Use the study file.")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
     return copy
@@ -117,18 +111,12 @@ def import_class(reference: Reference) -> type:
     try:
         found = getattr(importlib.import_module(module_name), class_name, None)
     except (Exception, SystemExit) as error:
-        frames = [
-            frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename.startswith(folder)
-        ]
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename.startswith(folder)]
         place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
-        raise _fault(
-            f"importing {module_name} fails{place}: {type(error).__name__}: {error}. Mend it."
-        ) from None
+        raise _fault(f"importing {module_name} fails{place}: {type(error).__name__}: {error}. Mend it.") from None
     finally:
         sys.dont_write_bytecode = wrote
         sys.path.append(sys.path.pop(sys.path.index(folder)))  # it stays, for imports made while solving
     if not (isinstance(found, type) and issubclass(found, Model)):
-        raise _fault(
-            f"{module_name} has no class {class_name} that derives from sweep.Model. Check the name."
-        )
+        raise _fault(f"{module_name} has no class {class_name} that derives from sweep.Model. Check the name.")
     return found

@@ -121,9 +121,7 @@ class Layout:
         types = set()
         for value in (self._value(study, choice, key) for choice in study.choices()):
             if is_number(value):
-                types.add(
-                    pa.int64() if locate(study.schema, key).is_count and value % 1 == 0 else pa.float64()
-                )
+                types.add(pa.int64() if locate(study.schema, key).is_count and value % 1 == 0 else pa.float64())
             elif value is not None:
                 types.add(pa.bool_() if isinstance(value, bool) else pa.string())
         return types
@@ -149,9 +147,7 @@ class Layout:
                 self.schema = self.schema.insert(1 + len(self._setting_names), field)
                 self._setting_names.append(field.name)
             else:
-                self.schema = self.schema.set(
-                    at, field.with_type(_widest({field.type, self.schema.field(at).type}))
-                )
+                self.schema = self.schema.set(at, field.with_type(_widest({field.type, self.schema.field(at).type})))
 
     def _derive(self, table: pa.Table, field: pa.Field) -> pa.Array:
         if field.name == REVISION:

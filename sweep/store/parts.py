@@ -29,9 +29,7 @@ def draft_part(directory: Path, table: pa.Table) -> Draft:
     return Draft(directory / _name(contents), contents)
 
 
-def sound_parts(
-    folder: Folder, paths: Iterable[Path], warn: Warn, mend: bool
-) -> Iterator[tuple[Path, pq.ParquetFile]]:
+def sound_parts(folder: Folder, paths: Iterable[Path], warn: Warn, mend: bool) -> Iterator[tuple[Path, pq.ParquetFile]]:
     """`mend` sets damaged parts aside. Without it they are only passed over."""
     for path in paths:
         try:

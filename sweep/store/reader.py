@@ -29,9 +29,7 @@ class Results:
         self.folder = Folder(path)
         self.runs = read_runs(self.folder, _warn)
         if not self.runs and parts(self.folder.cases):
-            raise InputError(
-                f"{self.folder.runs}: no run is recorded. Run the study again to mend the folder."
-            )
+            raise InputError(f"{self.folder.runs}: no run is recorded. Run the study again to mend the folder.")
         if not self.runs:
             raise InputError(f"{path}: there are no results here. Give the folder that `sweep run` wrote.")
 
@@ -42,9 +40,7 @@ class Results:
     def study(self, run: int | None = None) -> Study:
         record = next((r for r in reversed(self.runs) if run in (None, r.run)), None)
         if record is None:
-            raise InputError(
-                f"{self.folder.runs}: the record of run {run} is missing. Solve from the study file."
-            )
+            raise InputError(f"{self.folder.runs}: the record of run {run} is missing. Solve from the study file.")
         return record.rebuild_study(self.folder)
 
     def _scan_parts(self, directory: Path) -> tuple[pl.LazyFrame | None, bool]:

@@ -119,9 +119,7 @@ class Run:
             try:
                 table = read_table(copy).select(["time", "value"])
             except (*PARQUET_ERRORS, KeyError):
-                raise InputError(
-                    f"{copy} is missing or damaged. Run its study again to restore it."
-                ) from None
+                raise InputError(f"{copy} is missing or damaged. Run its study again to restore it.") from None
             files.kept[request] = Samples(digest, table["time"].to_numpy(), table["value"].to_numpy())
         reference = Reference(self.model, tuple(sorted(self.sources.items())), self.source_folder)
         return Study(path, {**self.study, "name": self.name}, {}, files, lambda *_: load_model(reference))

@@ -21,9 +21,7 @@ from sweep.study.study import Study
 class Writer:
     """Use it in a `with` block: leaving, for any reason, saves what is in `buffer`."""
 
-    def __init__(
-        self, folder: Folder, study: Study, cases: int, shard: tuple[int, int] | None, warn: Warn
-    ) -> None:
+    def __init__(self, folder: Folder, study: Study, cases: int, shard: tuple[int, int] | None, warn: Warn) -> None:
         self.folder, self._warn = folder, warn
         read_runs(folder)  # a newer format is refused before anything is written
         try:
@@ -64,9 +62,7 @@ class Writer:
     def _live_runs(self) -> list[int]:
         return [run for run in self.folder.run_numbers(".lock") if is_live(self.folder, run)]
 
-    def _refuse_strangers(
-        self, study: Study, shard: tuple[int, int] | None, runs: list[Run], live: list[int]
-    ) -> None:
+    def _refuse_strangers(self, study: Study, shard: tuple[int, int] | None, runs: list[Run], live: list[int]) -> None:
         by_number = {run.run: run for run in runs}
         for other in map(by_number.get, live):
             if not (
@@ -83,9 +79,7 @@ class Writer:
                     "another --out. Only different shards of one study can share a folder."
                 )
         if runs and runs[-1].model.rpartition(":")[2] != study.model.reference.name.rpartition(":")[2]:
-            raise InputError(
-                f"{self.folder.path}: holds results of the model {runs[-1].model}. Choose another --out."
-            )
+            raise InputError(f"{self.folder.path}: holds results of the model {runs[-1].model}. Choose another --out.")
 
     def _lay_out(self, study: Study, runs: list[Run], with_rows: set[int]) -> Layout:
         versions = {self.record.fingerprint: study}
@@ -98,9 +92,7 @@ class Writer:
                     self._warn(f"the rows of run {run.run} get no values in new columns: {error}")
         sys.modules.update(modules)  # an earlier version of a user's model must not stay imported
         known = [run for run in (*runs, self.record) if run.fingerprint in versions]
-        layout = Layout(
-            {run.run: versions[run.fingerprint] for run in known}, {run.run: run.revision for run in known}
-        )
+        layout = Layout({run.run: versions[run.fingerprint] for run in known}, {run.run: run.revision for run in known})
         for _, schema in self.stock.index.files:
             layout.keep_columns_of(schema)
         return layout

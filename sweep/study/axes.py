@@ -124,9 +124,7 @@ def _values_by_key(source: str, keys: list[str], given: Any) -> dict[str, Any]:
         return dict.fromkeys(keys, given)
     for point in given:
         if not isinstance(point, list) or len(point) != len(keys):
-            raise SettingError(
-                source, f"{as_text(point)} does not fit. Give {len(keys)} values, one per key."
-            )
+            raise SettingError(source, f"{as_text(point)} does not fit. Give {len(keys)} values, one per key.")
     return {key: [point[k] for point in given] for k, key in enumerate(keys)}
 
 
@@ -218,6 +216,4 @@ def refuse_overlaps(axes: list[Axis]) -> None:
     for axis in axes:
         for key in sorted(axis.keys):
             if owners.setdefault(key, axis) is not axis:
-                raise SettingError(
-                    axis.source, f"{key} is also set by {owners[key].source}. Keep one of them."
-                )
+                raise SettingError(axis.source, f"{key} is also set by {owners[key].source}. Keep one of them.")

@@ -54,9 +54,7 @@ def _read_one(path: Path, named_by: str) -> Document:
             data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
-        raise InputError(
-            f"{named_by}cannot read {path} ({reason}). Check the path of the study file."
-        ) from None
+        raise InputError(f"{named_by}cannot read {path} ({reason}). Check the path of the study file.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: a study file may have {MAX_BYTES // 10**6} MB. Put data in a data file.")
     try:

@@ -17,9 +17,7 @@ def read_rules(document: Document, axes: list[Axis]) -> tuple[list[Rule], list[S
     given = document.get("exclude", [])
     given = [given] if isinstance(given, dict) else given
     if not isinstance(given, list) or not all(isinstance(rule, dict) and rule for rule in given):
-        raise SettingError(
-            "exclude", 'give a list of tables, like [{ "time.step" = 4, kinetics = "monod" }].'
-        )
+        raise SettingError("exclude", 'give a list of tables, like [{ "time.step" = 4, kinetics = "monod" }].')
     axis_of = {name: number for number, axis in enumerate(axes) for name in axis.cells}
     rules, warnings = [], []
     for conditions in given:

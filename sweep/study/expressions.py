@@ -75,9 +75,7 @@ class Expression:
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
     if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"the expression is longer than {MAX_LENGTH} characters. Move parts to [parameters]."
-        )
+        raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Move parts to [parameters].")
     names: set[str] = set()
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -86,9 +84,7 @@ def parse(text: str) -> Expression:
     except InputError as error:
         raise InputError(f"in {text!r}, {error}") from None
     except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
-        raise InputError(
-            f"{text!r} is not a number or an expression. Write it like '1 + 2*sin(t)'."
-        ) from None
+        raise InputError(f"{text!r} is not a number or an expression. Write it like '1 + 2*sin(t)'.") from None
     return Expression(ast.unparse(tree), frozenset(names), tree)
 
 
@@ -120,13 +116,9 @@ def _check(node: ast.expr, names: set[str], depth: int) -> None:
             if name not in FUNCTIONS | REDUCTIONS:
                 raise InputError(f"'{name}' is not a function. {suggest(name, FUNCTIONS | REDUCTIONS)}")
             if (len(children) == 1) != (name in FUNCTIONS) or not children:
-                raise InputError(
-                    f"{name} takes {'one argument' if name in FUNCTIONS else 'two or more arguments'}."
-                )
+                raise InputError(f"{name} takes {'one argument' if name in FUNCTIONS else 'two or more arguments'}.")
         case _:
-            raise InputError(
-                "only numbers, names, arithmetic, comparisons and functions like sin are allowed."
-            )
+            raise InputError("only numbers, names, arithmetic, comparisons and functions like sin are allowed.")
     for child in children:
         _check(child, names, depth + 1)
 

@@ -29,9 +29,7 @@ def plain(value: Any, swept: list[str]) -> Any:
         scales = {"scale": value.scale, "time_scale": value.time_scale}
         value = {"contents": value.samples.digest, "extend": value.extend, **scales}
     elif isinstance(value, BaseModel):
-        value = {
-            field.alias or name: getattr(value, name) for name, field in type(value).model_fields.items()
-        }
+        value = {field.alias or name: getattr(value, name) for name, field in type(value).model_fields.items()}
     if isinstance(value, dict):
         return {key: plain(item, swept) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):

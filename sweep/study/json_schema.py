@@ -8,10 +8,7 @@ from sweep.study.settings import Settings
 from sweep.study.values import Series
 
 _ENDS = {"type": "array", "minItems": 2, "maxItems": 2, "items": {"type": ["number", "string"]}}
-_RANGE = {
-    "type": "object",
-    "properties": {"linear": _ENDS, "log": _ENDS, "points": {"type": "integer", "minimum": 1}},
-}
+_RANGE = {"type": "object", "properties": {"linear": _ENDS, "log": _ENDS, "points": {"type": "integer", "minimum": 1}}}
 _TABLE_OF_TABLES = {"type": "object", "additionalProperties": {"type": "object"}}
 STUDY_PROPERTIES = {
     "name": {"type": "string"},
@@ -21,11 +18,7 @@ STUDY_PROPERTIES = {
     "variants": {"type": "object", "additionalProperties": _TABLE_OF_TABLES},
     "sample": {
         "type": "object",
-        "properties": {
-            "method": {"enum": METHODS},
-            "points": {"type": "integer"},
-            "seed": {"type": "integer"},
-        },
+        "properties": {"method": {"enum": METHODS}, "points": {"type": "integer"}, "seed": {"type": "integer"}},
         "additionalProperties": {"anyOf": [_ENDS, _RANGE]},
     },
     "exclude": {"type": ["array", "object"], "items": {"type": "object"}},
@@ -39,12 +32,8 @@ def _loosened(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     if node.get("format") == "value":
-        return {"$ref": "#/$defs/Value"} | (
-            {"default": node["default"]} if node.get("default") is not None else {}
-        )
-    return {
-        key: _loosened(item) for key, item in node.items() if key not in ("required", "title", "description")
-    }
+        return {"$ref": "#/$defs/Value"} | ({"default": node["default"]} if node.get("default") is not None else {})
+    return {key: _loosened(item) for key, item in node.items() if key not in ("required", "title", "description")}
 
 
 def json_schema(settings: type[Settings]) -> str:

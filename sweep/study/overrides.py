@@ -47,11 +47,7 @@ def override(document: Document, key: str, value: Any, folder: Path) -> Document
     if section in ("axes", "sample") and rest:
         entries = dict(leaves(table(document, section), stop_at=RANGE_KEYS))
         owner = next((name for name in entries if rest.startswith(name + ".")), None)
-        if (
-            owner
-            and (part := rest.removeprefix(owner + ".")) in RANGE_KEYS
-            and isinstance(entries[owner], dict)
-        ):
+        if owner and (part := rest.removeprefix(owner + ".")) in RANGE_KEYS and isinstance(entries[owner], dict):
             kept = {k: v for k, v in entries[owner].items() if not (k in SPACINGS and part in SPACINGS)}
             rest, value = owner, {**kept, part: value}
         return {**document, section: {**entries, rest: value}}
@@ -111,9 +107,7 @@ def _pin_variants(document: Document, key: str, value: Any) -> Document:
         }
 
     variants = {
-        name: {label: pinned(entries) for label, entries in labels.items()}
-        if isinstance(labels, dict)
-        else labels
+        name: {label: pinned(entries) for label, entries in labels.items()} if isinstance(labels, dict) else labels
         for name, labels in table(document, "variants").items()
     }
     return {**document, "variants": variants} if variants else document

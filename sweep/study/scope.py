@@ -41,9 +41,7 @@ class Faults:
         for case in np.flatnonzero(failing & self.valid):
             if error is None or len(holds) > 1:
                 own = holds[case if len(holds) > 1 else 0]
-                error = SettingError(
-                    key, problem(_reader((case, *np.unravel_index(own.argmin(), own.shape))))
-                )
+                error = SettingError(key, problem(_reader((case, *np.unravel_index(own.argmin(), own.shape)))))
             self.errors[case] = error
         self.valid &= ~failing
 
@@ -83,9 +81,7 @@ class Scope:
         taken = {*UNAVAILABLE, *FUNCTIONS, *REDUCTIONS, "pi", "inf", "free"}
         for name in self.parameters:
             if name in taken or keyword.iskeyword(name) or not name.isidentifier():
-                raise SettingError(
-                    f"parameters.{name}", "this name is taken or is not a plain word. Rename it."
-                )
+                raise SettingError(f"parameters.{name}", "this name is taken or is not a plain word. Rename it.")
 
     def finite(self, value: Any, key: str) -> np.ndarray:
         return self._ranged(value, key, np.isfinite, "a finite number")
@@ -116,9 +112,7 @@ class Scope:
             good = holds(numbers)
         if good.all():
             return numbers
-        self.faults.require(
-            good, key, lambda at: f"is {at(numbers):g}{self.where(numbers, at)}. Make it {wanted}."
-        )
+        self.faults.require(good, key, lambda at: f"is {at(numbers):g}{self.where(numbers, at)}. Make it {wanted}.")
         return np.where(good, numbers, 1.0)  # keeps later arithmetic on the rejected cases quiet
 
     def where(self, numbers: np.ndarray, at: Callable[[Any], Any]) -> str:
@@ -142,9 +136,7 @@ class Scope:
             return self.names[name]
         if name in self.parameters:
             if name in self._pending or len(self._pending) > MAX_PARAMETER_DEPTH:
-                problem = (
-                    f"depends on itself, or on a chain of over {MAX_PARAMETER_DEPTH} parameters. Break it."
-                )
+                problem = f"depends on itself, or on a chain of over {MAX_PARAMETER_DEPTH} parameters. Break it."
                 raise SettingError(f"parameters.{name}", problem)
             if name not in self._known:
                 inner = replace(self, _pending=(*self._pending, name))

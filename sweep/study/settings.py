@@ -100,9 +100,7 @@ def check_keys(schema: type[BaseModel], key: str, value: Any) -> None:
     if isinstance(value, dict):
         for name, item in value.items():
             if "." in name and not key.startswith("solver.options"):
-                raise UnknownKeyError(
-                    f"{key}.{name}".lstrip("."), "a name cannot hold a dot. Remove the quotes."
-                )
+                raise UnknownKeyError(f"{key}.{name}".lstrip("."), "a name cannot hold a dot. Remove the quotes.")
             check_keys(schema, f"{key}.{name}" if key else name, item)
 
 
@@ -117,9 +115,7 @@ _EXPECTED = {
 }
 
 
-def validate(
-    schema: type[Valid], document: dict[str, Any], files: DataFiles | None = None, prefix: str = ""
-) -> Valid:
+def validate(schema: type[Valid], document: dict[str, Any], files: DataFiles | None = None, prefix: str = "") -> Valid:
     try:
         return schema.model_validate(document, context={"files": files})
     except ValidationError as errors:

@@ -36,12 +36,7 @@ class Study:
     """A validated study. `name` and `len()` are public; the rest belongs to the engine."""
 
     def __init__(
-        self,
-        path: Path,
-        document: Document,
-        origins: Mapping[str, str],
-        files: DataFiles,
-        find_model: FindModel,
+        self, path: Path, document: Document, origins: Mapping[str, str], files: DataFiles, find_model: FindModel
     ) -> None:
         self.path, self.document, self.origins, self.files = path, document, origins, files
         self._find_model = find_model
@@ -59,9 +54,7 @@ class Study:
             self._rules, warnings = read_rules(document, self.axes)
         except SettingError as error:
             raise InputError(self.describe(error)) from None
-        self.warnings = [
-            self.describe(warning) for warning in (*warnings, *wiped_tables(self.axes, self.base))
-        ]
+        self.warnings = [self.describe(warning) for warning in (*warnings, *wiped_tables(self.axes, self.base))]
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
         self._swept = {key: Swept(key) for axis in self._numeric.values() for key in axis.cells}
@@ -93,9 +86,7 @@ class Study:
             if any(within(key, "output") for key in axis.keys):
                 raise SettingError(axis.source, "[output] decides no answer, so it cannot vary. Set it once.")
         if (count := math.prod(map(len, self.axes))) > MAX_CASES:
-            raise SettingError(
-                "axes", f"they make {count:,} cases; the limit is {MAX_CASES:,}. Use [sample]."
-            )
+            raise SettingError("axes", f"they make {count:,} cases; the limit is {MAX_CASES:,}. Use [sample].")
 
     def describe(self, error: SettingError) -> str:
         """The message, with the file that last set the key."""
@@ -131,10 +122,7 @@ class Study:
             kept = ~excluded(self._rules, dict(zip(self._discrete, choice, strict=True)) | along, len(flat))
             if kept.any():
                 picked = ((axis, along[k][kept]) for k, axis in self._numeric.items())
-                yield (
-                    {key: cells[at] for axis, at in picked for key, cells in axis.cells.items()},
-                    int(kept.sum()),
-                )
+                yield ({key: cells[at] for axis, at in picked for key, cells in axis.cells.items()}, int(kept.sum()))
 
     def choices(self) -> Iterator[Choice]:
         return itertools.product(*(range(len(axis)) for axis in self._discrete.values()))
@@ -187,15 +175,11 @@ class Study:
 
     def _cells(self, choice: Choice) -> Iterator[tuple[Axis, str, Any]]:
         for axis, point in zip(self._discrete.values(), choice, strict=True):
-            yield from (
-                (axis, name, values[point : point + 1].tolist()[0]) for name, values in axis.cells.items()
-            )
+            yield from ((axis, name, values[point : point + 1].tolist()[0]) for name, values in axis.cells.items())
 
     def labels(self, choice: Choice) -> dict[str, Any]:
         """The axis values that tell cases apart although the settings in their ids may not."""
-        return {
-            name: cell for axis, name, cell in self._cells(choice) if axis.is_variant or name == TIME_LIMIT
-        }
+        return {name: cell for axis, name, cell in self._cells(choice) if axis.is_variant or name == TIME_LIMIT}
 
     def _block(self, choice: Choice, numbers: dict[str, np.ndarray], count: int) -> Block:
         cells = {name: cell for _, name, cell in self._cells(choice)}
@@ -206,7 +190,7 @@ class Study:
         except UnknownKeyError as error:
             raise InputError(self.describe(error)) from None
         except SettingError as error:
-            settings, deciding = error, ["invalid", self.base, cells, self._swept]
+            settings, deciding = error, ["invalid", self.base | {"output": None}, cells, self._swept]
         identity = {"model": self.schema.revision, "labels": self.labels(choice), "settings": deciding}
         return Block(count, settings, numbers, cells, identity)
 

@@ -21,9 +21,7 @@ def tally(rows: Rows) -> dict[str, int]:
 
 
 def _listed(items: list[str]) -> str:
-    return "; ".join(items[:MOST_NAMED]) + (
-        f"; and {len(items) - MOST_NAMED:,} more" * (len(items) > MOST_NAMED)
-    )
+    return "; ".join(items[:MOST_NAMED]) + (f"; and {len(items) - MOST_NAMED:,} more" * (len(items) > MOST_NAMED))
 
 
 def overall(rows: Rows, counts: dict[str, int]) -> list[str]:
@@ -52,10 +50,7 @@ def exactness(rows: Rows) -> list[str]:
         return ["No case has an optimum, so the results say nothing of exactness."]
     if share in (0, 1):
         return [f"The relaxation is exact in {'every' if share else 'no'} case that has an optimum."]
-    found, contrasts = (
-        [f"The relaxation is exact in {percent(share)} of the {count(total)} with an optimum."],
-        [],
-    )
+    found, contrasts = ([f"The relaxation is exact in {percent(share)} of the {count(total)} with an optimum."], [])
     for key in principal(rows):
         if rows.levels[key] <= 12 and 5 * rows.levels[key] <= total:
             shares = grouped(frame, [key], share=exact_share()).sort("share", maintain_order=True).collect()
@@ -78,16 +73,12 @@ def _exact_range(frame: pl.LazyFrame, key: str) -> list[str]:
     slack = value.filter(pl.col("verdict") != "exact")
     is_outside = ~value.is_between(slack.min(), slack.max())
     low, high, outside, total = (
-        frame.select(low=slack.min(), high=slack.max(), outside=is_outside.sum(), total=pl.len())
-        .collect()
-        .row(0)
+        frame.select(low=slack.min(), high=slack.max(), outside=is_outside.sum(), total=pl.len()).collect().row(0)
     )
     if low is None or outside < total / 4:
         return []
     span = f"= {low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}"
-    return [
-        f"Every case with slack has {name_of(key)} {span}. Elsewhere every optimum is exact ({count(outside)})."
-    ]
+    return [f"Every case with slack has {name_of(key)} {span}. Elsewhere every optimum is exact ({count(outside)})."]
 
 
 def losses(rows: Rows) -> list[str]:
@@ -177,7 +168,5 @@ def theory(rows: Rows) -> list[str]:
         else f"A theorem guarantees exactness in {count(guaranteed)}, with the verdict exact in {confirmed:,}."
     ]
     if broken:
-        found.append(
-            f"Theory and observation disagree: the verdict is inexact in {count(broken, 'guaranteed case')}."
-        )
+        found.append(f"Theory and observation disagree: the verdict is inexact in {count(broken, 'guaranteed case')}.")
     return found

@@ -29,9 +29,7 @@ def exactness_map(rows: Rows) -> Picture | None:
         return None
     x, y, *rest = chosen
     few = [key for key in rest if rows.levels[key] <= MOST_PANELS]
-    split = distinct(
-        [key for key in rows.versions if key not in (x, y)], few[:1] if not rows.versions else []
-    )
+    split = distinct([key for key in rows.versions if key not in (x, y)], few[:1] if not rows.versions else [])
     if not rows.versions and (schemes := [key for key in rows.scheme_keys if key in few]):
         split = schemes[:1]
     across, up = Bins.of(rows.frame, x, 10), Bins.of(rows.frame, y, 8)
@@ -98,13 +96,9 @@ def outcomes_by_axis(rows: Rows) -> Picture | None:
                 axes.bar(places, own["share"], bottom=bottom[places], color=colour, label=name)
                 bottom[places] += own["share"].to_numpy()
         set_ticks(axes, bins.labels, 100 // columns)
-        axes.set(
-            xlabel=literal(name_of(key), 32), ylabel="" if number % columns else "cases (%)", ylim=(0, 100)
-        )
+        axes.set(xlabel=literal(name_of(key), 32), ylabel="" if number % columns else "cases (%)", ylim=(0, 100))
     add_legend(figure, grid, list(OUTCOMES))
-    return Picture(
-        "outcomes", figure, "What became of the cases at each value of an axis, pooling the other axes."
-    )
+    return Picture("outcomes", figure, "What became of the cases at each value of an axis, pooling the other axes.")
 
 
 def strips(rows: Rows, axis: str) -> Picture | None:
@@ -139,7 +133,5 @@ def strips(rows: Rows, axis: str) -> Picture | None:
     add_legend(figure, [axes], list(OUTCOMES))
     caption = f"Each mark is one case along {name_of(axis)}. Nothing is known between the marks."
     if len(shown) < len(lines):
-        caption += (
-            f" Shown: the {len(shown)} of {count(len(lines), 'setting')} whose outcome changes most often."
-        )
+        caption += f" Shown: the {len(shown)} of {count(len(lines), 'setting')} whose outcome changes most often."
     return Picture("intervals", figure, caption)

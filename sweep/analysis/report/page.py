@@ -32,10 +32,7 @@ def write_report(results: Results, all_studies: bool = False) -> Path:
         for form, content in encode(picture.figure).items()
     }
     templates = Environment(
-        loader=PackageLoader("sweep.analysis.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
+        loader=PackageLoader("sweep.analysis.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     page = templates.get_template("report.html").render(
         name=results.latest.name,

@@ -28,9 +28,7 @@ def principal(rows: Rows) -> list[str]:
     return [
         key
         for place, key in enumerate(keys)
-        if not any(
-            key in rows.moving_with(own) and rows.levels[key] <= rows.levels[own] for own in keys[:place]
-        )
+        if not any(key in rows.moving_with(own) and rows.levels[key] <= rows.levels[own] for own in keys[:place])
     ]
 
 
@@ -85,11 +83,7 @@ class Bins:
                 break
         # The rounded edges are the real ones, so that the labels are true.
         place = pl.sum_horizontal((column >= float(text)).cast(pl.Int64) for text in texts[1:-1])
-        labels = [
-            f"< {texts[1]}",
-            *(f"{texts[k]} to {texts[k + 1]}" for k in range(1, most - 1)),
-            f"≥ {texts[-2]}",
-        ]
+        labels = [f"< {texts[1]}", *(f"{texts[k]} to {texts[k + 1]}" for k in range(1, most - 1)), f"≥ {texts[-2]}"]
         place = pl.when(column.is_null()).then(most).otherwise(place)
         return Bins(place, labels + ["-"] * values.null_count())
 

@@ -47,36 +47,25 @@ class Sections:
         rows = self.rows
         keys = [key for key in varying(rows) if key in numeric_axes(rows) and key not in rows.versions]
         if keys and sum(self.counts.values()) > rows.run.cases and not self.all_studies:
-            unevenness = rows.frame.select(
-                pl.col(keys).unique_counts().max() / pl.col(keys).unique_counts().min()
-            )
+            unevenness = rows.frame.select(pl.col(keys).unique_counts().max() / pl.col(keys).unique_counts().min())
             scores = unevenness.collect().row(0, named=True)
             return max(keys, key=lambda key: scores[key] * rows.levels[key])
         return keys[0] if keys else None
 
     def _view(self, name: str, by: list[str] | None = None) -> tuple[pl.DataFrame, str]:
         """With the command that prints it."""
-        options = [
-            "--view",
-            name,
-            *(f"--by={name_of(key)}" for key in by or []),
-            *["--all"] * self.all_studies,
-        ]
+        options = ["--view", name, *(f"--by={name_of(key)}" for key in by or []), *["--all"] * self.all_studies]
         return views.VIEWS[name](self.rows, by).collect(), command(self.results, "show", *options)
 
     def outcomes(self) -> Section:
         rows, by = self.rows, default_grouping(self.rows)
         table, again = self._view("exactness", by[:2] if len(by) > 2 else None)
-        section = Section(
-            "Exactness" if rows.has_verdicts else "Outcomes", findings.overall(rows, self.counts)
-        )
+        section = Section("Exactness" if rows.has_verdicts else "Outcomes", findings.overall(rows, self.counts))
         if rows.has_verdicts and self.counts:
             section.findings += [*findings.exactness(rows), *findings.losses(rows)]
         if len(self.counts) > 1:
             has_map = rows.has_verdicts and self.has_optima
-            section.pictures = _drawn(
-                maps.exactness_map(rows) if has_map else None, maps.outcomes_by_axis(rows)
-            )
+            section.pictures = _drawn(maps.exactness_map(rows) if has_map else None, maps.outcomes_by_axis(rows))
         elif rows.has_verdicts and self.has_optima:
             section.pictures = _drawn(maps.exactness_map(rows))
         unseen = [key for key in table.columns if key in COUNTS and not table[key].sum()]
@@ -161,10 +150,7 @@ class Sections:
         )
 
     def provenance(self) -> Section:
-        latest, shown = (
-            self.results.latest,
-            dict(grouped(self.rows.frame, ["run"], cases=pl.len()).collect().rows()),
-        )
+        latest, shown = (self.results.latest, dict(grouped(self.rows.frame, ["run"], cases=pl.len()).collect().rows()))
         fields = ("run", "study_file", "started", "finished", "host")
         runs = [
             {name: getattr(run, name) for name in fields} | {"cases": shown.get(run.run, 0)}
@@ -176,8 +162,6 @@ class Sections:
         return Section(
             "Provenance",
             text=f"Model: {latest.model}. The latest run used {software}, on {latest.platform}.",
-            tables=[
-                Table.of(pl.DataFrame(runs, infer_schema_length=None), "The runs that stored these cases.")
-            ],
+            tables=[Table.of(pl.DataFrame(runs, infer_schema_length=None), "The runs that stored these cases.")],
             listing=study[:STUDY_LETTERS] + "\n... The rest is in runs/." * (len(study) > STUDY_LETTERS),
         )

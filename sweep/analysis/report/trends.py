@@ -34,10 +34,7 @@ def _curves(frame: pl.LazyFrame, x: str, y: pl.Expr, series: list[str]) -> pl.Da
 
 def _each(curves: pl.DataFrame, series: list[str]) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
     for number, part in enumerate(curves.partition_by(series)[:MOST_SERIES] if series else [curves]):
-        yield (
-            part,
-            style(number) | {"label": literal(label(part.row(0, named=True), series)), "linewidth": 1.2},
-        )
+        yield (part, style(number) | {"label": literal(label(part.row(0, named=True), series)), "linewidth": 1.2})
 
 
 def _left_out(curves: pl.DataFrame, series: list[str]) -> str:
@@ -128,9 +125,7 @@ def convergence(rows: Rows, table: pl.DataFrame) -> Picture | None:
         row = estimates[label(part.row(0, named=True), series)]
         names.append(literal(label(row, series), 24))
         if row["estimates"]:
-            right.hlines(
-                place, row["order_min"], row["order_max"], color=look["color"], alpha=0.4, linewidth=3
-            )
+            right.hlines(place, row["order_min"], row["order_max"], color=look["color"], alpha=0.4, linewidth=3)
             right.plot(row["order_median"], place, color=look["color"], marker=look["marker"])
         if row["scheme_order"]:
             right.plot(row["scheme_order"], place, "k|", markersize=14, label="the scheme's own order")

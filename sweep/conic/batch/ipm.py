@@ -7,18 +7,7 @@ whatever shares its registers. Nothing is claimed here: the best point of each l
 import math
 
 from sweep.conic.batch import cones, newton
-from sweep.conic.batch.lanes import (
-    WIDTH,
-    Buffer,
-    Lanes,
-    Mask,
-    any_lane,
-    larger,
-    magnitude,
-    select,
-    smaller,
-    splat,
-)
+from sweep.conic.batch.lanes import WIDTH, Buffer, Lanes, Mask, any_lane, larger, magnitude, select, smaller, splat
 from sweep.conic.batch.ldl import Factor, factorise, solve_backward, solve_forward
 from sweep.conic.batch.symbolic import Supernodes
 from sweep.conic.batch.system import Data, Plan, Point, Step
@@ -50,9 +39,7 @@ def _shift_inside(plan: Plan, v: Buffer) -> None:
 
 
 @kernel
-def _solve_predictor(
-    plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor
-) -> None:
+def _solve_predictor(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor) -> None:
     newton.assemble(plan, data, point, step)
     factorise(nodes, factor, step.system, plan.sign, step.dx)
     solve_backward(nodes, factor, step.dx)

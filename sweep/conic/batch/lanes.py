@@ -12,16 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import (
-    NativeValue,
-    intrinsic,
-    lower_builtin,
-    models,
-    overload,
-    register_model,
-    typeof_impl,
-    unbox,
-)
+from numba.extending import NativeValue, intrinsic, lower_builtin, models, overload, register_model, typeof_impl, unbox
 
 WIDTH = 8
 CACHE_LINE = 64
@@ -40,12 +31,7 @@ class MachineType(types.Type):
 
 LANES, MASK = MachineType("lanes"), MachineType("lane_mask")
 LANE_POINTER, INDEX_POINTER = MachineType("lane_pointer"), MachineType("index_pointer")
-_LLVM_TYPES = {
-    LANES: _DOUBLES,
-    MASK: _BITS,
-    LANE_POINTER: _DOUBLES.as_pointer(),
-    INDEX_POINTER: _INDEX.as_pointer(),
-}
+_LLVM_TYPES = {LANES: _DOUBLES, MASK: _BITS, LANE_POINTER: _DOUBLES.as_pointer(), INDEX_POINTER: _INDEX.as_pointer()}
 
 
 @register_model(MachineType)

@@ -52,9 +52,7 @@ def _update_four_columns(
 
 
 @inline
-def _update_one_column(
-    f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, column: int
-) -> None:
+def _update_one_column(f: Factor, rows: Buffer, first: int, last: int, at: int, width: int, column: int) -> None:
     panels, scaled = f.panels, f.scaled_rows
     for row in range(first, last, 2):
         apart = 1 if row + 1 < last else 0
@@ -100,15 +98,7 @@ def _apply_update(nodes: Supernodes, f: Factor, update: int, first_column: int) 
 
 @inline
 def _factorise_panel(
-    f: Factor,
-    sign: Buffer,
-    x: Buffer,
-    rows: Buffer,
-    top: int,
-    height: int,
-    panel: int,
-    first: int,
-    width: int,
+    f: Factor, sign: Buffer, x: Buffer, rows: Buffer, top: int, height: int, panel: int, first: int, width: int
 ) -> None:
     """Also takes the forward solve of `x` through the panel, while that is in the cache."""
     panels, scaled = f.panels, f.scaled_rows

@@ -14,9 +14,7 @@ WORTH_DISSECTING = 500
 
 
 @entry_point
-def _elimination_tree(
-    start: Indices, earlier: Indices, parent: Indices, count: Indices, mark: Indices
-) -> None:
+def _elimination_tree(start: Indices, earlier: Indices, parent: Indices, count: Indices, mark: Indices) -> None:
     """Each row of L is the part of the tree between the row's own entries and its diagonal."""
     for row in range(len(parent)):
         parent[row], count[row], mark[row] = -1, 1, row
@@ -51,13 +49,7 @@ def _postorder(parent: Indices, heir: Indices, below: Indices, rank: Indices, fr
 
 @entry_point
 def _fill_rows(
-    start: Indices,
-    earlier: Indices,
-    group: Indices,
-    group_parent: Indices,
-    at: Indices,
-    mark: Indices,
-    rows: Indices,
+    start: Indices, earlier: Indices, group: Indices, group_parent: Indices, at: Indices, mark: Indices, rows: Indices
 ) -> None:
     """Append each row to every group of columns that has entries in it. `at` is where each group goes on."""
     for row in range(len(group)):

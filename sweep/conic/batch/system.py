@@ -77,12 +77,8 @@ def make_plan(pattern: Pattern) -> tuple[Plan, Supernodes] | None:
     variables, equalities, linear_rows = pattern.variables, pattern.equalities, pattern.linear_rows
     row_of_entry = pattern.row_of_entry
     # A block is one linear row or one cone.
-    block_of_row = np.concatenate(
-        [np.arange(linear_rows), linear_rows + np.arange(pattern.cones).repeat(CONE_SIZE)]
-    )
-    keys, key_of_entry = np.unique(
-        block_of_row[row_of_entry] * variables + pattern.columns, return_inverse=True
-    )
+    block_of_row = np.concatenate([np.arange(linear_rows), linear_rows + np.arange(pattern.cones).repeat(CONE_SIZE)])
+    keys, key_of_entry = np.unique(block_of_row[row_of_entry] * variables + pattern.columns, return_inverse=True)
     block_columns = keys % variables
     block_start = np.searchsorted(keys, np.arange(linear_rows + pattern.cones + 1) * variables)
     row_width = np.diff(block_start)[block_of_row]

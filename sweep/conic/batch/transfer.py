@@ -34,9 +34,7 @@ def load(plan: Plan, data: Data, given: Inputs, first: int, per_case: Buffer) ->
     for entry in range(plan.row_start[plan.rows]):
         source = plan.source[entry]
         for lane in range(WIDTH):
-            matrix[WIDTH * entry + lane] = (
-                given.values[min(first + lane, last), source] if source >= 0 else 0.0
-            )
+            matrix[WIDTH * entry + lane] = given.values[min(first + lane, last), source] if source >= 0 else 0.0
     for row in range(plan.rows):
         for lane in range(WIDTH):
             rhs[WIDTH * row + lane] = given.rhs[min(first + lane, last), row]
@@ -104,13 +102,7 @@ def equilibrate(plan: Plan, data: Data, column_size: Buffer) -> Lanes:
 
 @kernel
 def unload(
-    plan: Plan,
-    data: Data,
-    point: Point,
-    objective_scale: Lanes,
-    found: Outputs,
-    first: int,
-    iterations: Buffer,
+    plan: Plan, data: Data, point: Point, objective_scale: Lanes, found: Outputs, first: int, iterations: Buffer
 ) -> None:
     lanes = min(WIDTH, len(found.iterations) - first)
     x, z = scalars(point.best_x), scalars(point.best_z)

@@ -33,9 +33,7 @@ def solve(programs: Programs, request: Request) -> Reply:
     hessian = sparse.csc_matrix((np.ones(len(curved)), (curved, curved)), (pattern.variables,) * 2)
     for case in range(len(programs)):
         matrix.data, hessian.data = programs.values[case, by_column], programs.curvature[case, curved]
-        solver = clarabel.DefaultSolver(
-            hessian, programs.cost[case], matrix, programs.rhs[case], cones, settings
-        )
+        solver = clarabel.DefaultSolver(hessian, programs.cost[case], matrix, programs.rhs[case], cones, settings)
         solution = solver.solve()
         reply.remark[case] = str(solution.status)
         reply.claim[case] = CLAIMS.get(reply.remark[case], Claim.POINT)

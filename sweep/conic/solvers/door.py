@@ -47,9 +47,7 @@ DIALECTS = {
         mip_gap="limits/gap",
         # These heuristics and cuts cost more than they gain on pipe designs: up to 25 times the time.
         fixed={"misc/catchctrlc": False, "nlp/disable": True}
-        | {
-            f"{part}/freq": -1 for part in ("separating/aggregation", "separating/gomory", "propagating/obbt")
-        },
+        | {f"{part}/freq": -1 for part in ("separating/aggregation", "separating/gomory", "propagating/obbt")},
         group="scip_params",
         shortfall=lambda raw: raw["model"].getPrimalbound() - raw["model"].getDualbound(),
     ),
@@ -98,9 +96,7 @@ def _multipliers(constraints: list[cp.Constraint]) -> Floats | None:
         if any(dual is None for dual in duals):
             return None
         is_cone = isinstance(constraint, cp.SOC)
-        parts.append(
-            np.vstack([np.ravel(duals[0]), np.reshape(duals[1], (2, -1))]).T if is_cone else duals[0]
-        )
+        parts.append(np.vstack([np.ravel(duals[0]), np.reshape(duals[1], (2, -1))]).T if is_cone else duals[0])
     return np.concatenate([np.ravel(part) for part in parts])
 
 
@@ -133,10 +129,7 @@ def solve(name: str, programs: Programs, request: Request) -> Reply:
             try:
                 problem.unpack_results(raw, chain, inverse)
             except cp.SolverError:
-                reply.claim[case], reply.remark[case] = (
-                    Claim.TIMEOUT if ran_out else Claim.NOTHING,
-                    "no solution",
-                )
+                reply.claim[case], reply.remark[case] = (Claim.TIMEOUT if ran_out else Claim.NOTHING, "no solution")
                 reply.x[case] = np.nan
                 continue
         reply.remark[case], reply.iterations[case] = problem.status, problem.solver_stats.num_iters or 0

@@ -11,9 +11,7 @@ from sweep.models.collocation.simulation import integrate, joined
 def _first_value(case: Reactor) -> float:
     constants = Constants.of(case)
     h = constants.growth(case.s0) * case.x0
-    while h > 0 and not is_defined(
-        constants, h
-    ):  # the fixed point may have a feedback although this has none
+    while h > 0 and not is_defined(constants, h):  # the fixed point may have a feedback although this has none
         h /= 2
     return h
 
@@ -26,9 +24,7 @@ def _answer(case: Reactor, h: float, iterations: int) -> Answer:
         times = np.linspace(arc.start, arc.end, 200)
         stretches.append(integrate(rates, Constants.of(case), state, arc.dilution, times))
         state = stretches[-1].states[-1]
-    return Answer(
-        joined(stretches), arcs[-1].final[2], h, [(arc.kind, arc.start) for arc in arcs], iterations
-    )
+    return Answer(joined(stretches), arcs[-1].final[2], h, [(arc.kind, arc.start) for arc in arcs], iterations)
 
 
 def _unsettled(case: Reactor) -> NoAnswerError:

@@ -46,26 +46,17 @@ class Chemostat(Model):
             try:
                 row["shortfall"] = 1 - biogas / direct.solve_direct(case).path.states[-1, 2]
             except (NoAnswerError, SimulationError) as error:
-                row |= {
-                    "status": "inaccurate",
-                    "message": f"there is no direct optimum to compare with: {error}.",
-                }
+                row |= {"status": "inaccurate", "message": f"there is no direct optimum to compare with: {error}."}
         return row | {
             "objective": biogas,
             "iterations": answer.iterations,
             "hamiltonian": answer.hamiltonian,
             "arcs": " ".join(kind for kind, _ in answer.arcs),
             "switch_times": " ".join(f"{start:.4g}" for _, start in answer.arcs[1:]),
-            "trajectory": {
-                "time": path.time,
-                **dict(zip(STATES, path.states.T, strict=True)),
-                "D": path.control,
-            },
+            "trajectory": {"time": path.time, **dict(zip(STATES, path.states.T, strict=True)), "D": path.control},
         }
 
-    def plot(
-        self, case: Reactor, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure"
-    ) -> None:
+    def plot(self, case: Reactor, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure") -> None:
         from sweep.models.chemostat.dynamics import Constants
         from sweep.models.chemostat.synthesis import Feedback, is_defined
 

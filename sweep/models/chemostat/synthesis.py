@@ -48,9 +48,7 @@ class Feedback:
     def __init__(self, case: Reactor, h: float) -> None:
         self._case, self._h, self._c = case, h, Constants.of(case)
         if not is_defined(self._c, h):
-            raise NoAnswerError(
-                f"no feedback exists for a Hamiltonian value of {h:.4g}. Use the direct method"
-            )
+            raise NoAnswerError(f"no feedback exists for a Hamiltonian value of {h:.4g}. Use the direct method")
         top = min(case.s_in, (case.K * case.Ki) ** 0.5)
         self.s_a = top if self._z_slope(top) <= 0 else brentq(self._z_slope, 1e-30 * top, top, xtol=1e-15)
         self.s_b = self.s_a
@@ -107,9 +105,7 @@ class Feedback:
         saturates = (lambda own: self.s_b - own[0]) if self.z_b < self._c.s_in else None
         result = _follow(slopes, span, state[1:], saturates, dense=True)
         final = np.r_[self.singular_biomass(result.y[0, -1]), result.y[:, -1]]
-        return Arc(
-            SINGULAR, span[0], result.t[-1], final, lambda time: self.singular_rate(result.sol(time)[0])
-        )
+        return Arc(SINGULAR, span[0], result.t[-1], final, lambda time: self.singular_rate(result.sol(time)[0]))
 
     def _arcs(self, horizon: float) -> Iterator[Arc]:
         """The feedback jumps, so its arcs are followed in the only order in which they can come."""
@@ -127,9 +123,7 @@ class Feedback:
         if arc.final[1] > (level := self.switching_level(z())) * (1 + ON_CURVE):
             yield (arc := self._bang(ZERO, (arc.end, horizon), arc.final, lambda state: level - state[1]))
         if z() > self.z_b > case.s_in:
-            yield (
-                arc := self._bang(MAXIMUM, (arc.end, horizon), arc.final, lambda y: self.z_b - y[0] - y[1])
-            )
+            yield (arc := self._bang(MAXIMUM, (arc.end, horizon), arc.final, lambda y: self.z_b - y[0] - y[1]))
         if z() < self.z_b or self.z_b > case.s_in:
             yield (arc := self._singular((arc.end, horizon), arc.final))
         yield self._bang(MAXIMUM, (arc.end, horizon), arc.final, None)

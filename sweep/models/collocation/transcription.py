@@ -75,9 +75,7 @@ class Transcription:
         parts.append(ca.sum1(durations) if own.free_lengths else ca.SX(0, 1))
         self._counts = [part.numel() for part in parts]
         gain = own.gain(
-            ca.vertsplit(ends[:, -1] * typical),
-            units[1] * ca.sum1(durations),
-            own.constants(*ca.vertsplit(constants)),
+            ca.vertsplit(ends[:, -1] * typical), units[1] * ca.sum1(durations), own.constants(*ca.vertsplit(constants))
         )
         self._program = Program(
             ca.veccat(states, controls, durations),
@@ -96,9 +94,7 @@ class Transcription:
         basis, through = lagrange((0.0, *self._points)), ca.horzcat(start, states[:, : own.points])
 
         def control(place: float) -> ca.SX:
-            return (
-                controls if len(self._nodes) == 1 else ca.dot(controls, ca.DM(lagrange(self._nodes)(place)))
-            )
+            return controls if len(self._nodes) == 1 else ca.dot(controls, ca.DM(lagrange(self._nodes)(place)))
 
         def residual(place: float) -> ca.SX:
             state = ca.vertsplit(states[:, self._places.index(place)] * typical)
@@ -106,13 +102,9 @@ class Transcription:
             return through @ basis.derivative(place) - length * ca.vertcat(*rates) / typical
 
         equations = [residual(point) for point in self._points]
-        equations += [
-            states[:, k] - through @ basis(at) for k, at in enumerate(self._places) if k >= own.points
-        ]
+        equations += [states[:, k] - through @ basis(at) for k, at in enumerate(self._places) if k >= own.points]
         factors = error_factors(self._points, np.array(own.probes))
-        errors = [
-            factor * residual(probe) for factor, probe in zip(factors.tolist(), own.probes, strict=True)
-        ]
+        errors = [factor * residual(probe) for factor, probe in zip(factors.tolist(), own.probes, strict=True)]
         rims = [control(place) for place in (0.0, 1.0) if place not in self._nodes and len(self._nodes) > 1]
         return ca.Function(
             "element",
@@ -132,9 +124,7 @@ class Transcription:
         is_probe = ~np.isin(self._places, (*self._points, 1.0))  # there, only the poles must be kept off
         ceiling = np.where(is_probe[:, None], np.inf, numbers.upper / typical).ravel()
         upper = np.r_[np.tile(ceiling, own.elements), np.ones(controls.size + durations.size)]
-        error = np.resize(
-            np.inf if numbers.error_max is None else numbers.error_max / typical, self._counts[1]
-        )
+        error = np.resize(np.inf if numbers.error_max is None else numbers.error_max / typical, self._counts[1])
         equations, _, rims, total = map(np.ones, self._counts)
         units = (numbers.control_max, latest, numbers.typical_gain)
         point = self._program.minimise(

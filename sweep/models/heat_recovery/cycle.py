@@ -40,10 +40,7 @@ class Cycle(NamedTuple):
 
     def margins(self, c: Constants) -> list[Any]:
         """In kelvin. A feasible cycle has none below zero."""
-        return [
-            self.Tc1 - c.T_ef,
-            *(approach - c.dT_min for approach in self.approaches_c + self.approaches_h),
-        ]
+        return [self.Tc1 - c.T_ef, *(approach - c.dT_min for approach in self.approaches_c + self.approaches_h)]
 
 
 def effectiveness(units: Any, ratio: Any, maths: Any = np) -> Any:
@@ -81,9 +78,7 @@ def violation(own: Cycle, c: Constants) -> Any:
     return sum(np.maximum(0, -margin) for margin in (preheat, np.minimum(*ends[:2]), np.minimum(*ends[2:])))
 
 
-def tank_temperature(
-    own: Cycle, times: Sequence[float], conditions: Sequence[float], at: np.ndarray
-) -> np.ndarray:
+def tank_temperature(own: Cycle, times: Sequence[float], conditions: Sequence[float], at: np.ndarray) -> np.ndarray:
     (tau_c, tau_h), (_, Tc0, Th0) = times, conditions
     phase = at % (tau_c + tau_h)
     falling = Tc0 + (own.T_hot - Tc0) * np.exp(-own.decays[0] * phase / tau_c)

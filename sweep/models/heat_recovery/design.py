@@ -68,9 +68,7 @@ class Search:
         low = np.maximum(np.minimum(natural * volumes.min(), high) / 30, self._lower[:3])
         sizes = low * (high / low) ** qmc.Sobol(3, rng=plant.seed).random(SCREENED)
         grid = np.array(list(product(*(np.geomspace(*plant.limits(name), TIME_LEVELS) for name in TIMES))))
-        missed = np.array(
-            [violation(cycle(sizes.T[:, :, None], grid.T, own, c), c) for own in self._conditions]
-        )
+        missed = np.array([violation(cycle(sizes.T[:, :, None], grid.T, own, c), c) for own in self._conditions])
         total = missed.min(axis=2).sum(axis=0)
         # The nearest to feasible come first. Later starts reach further down the ranking, to other basins.
         ranking = np.lexsort((cost(sizes.T, c), total))
@@ -84,10 +82,7 @@ class Search:
         point = _program(count).minimise(
             np.r_[np.log(sizes), np.log(times).ravel(), slacks + (not on_cost)],
             np.r_[self._c, self._conditions.ravel(), 10 * on_cost],
-            (
-                np.r_[np.log(self._lower), slacks],
-                np.r_[np.log(self._upper), slacks + (0 if on_cost else np.inf)],
-            ),
+            (np.r_[np.log(self._lower), slacks], np.r_[np.log(self._upper), slacks + (0 if on_cost else np.inf)]),
             (margins, margins + np.inf),
         )
         values = np.clip(np.exp(point.x[: len(self._lower)]), self._lower, self._upper)

@@ -52,9 +52,7 @@ class HeatRecovery(Model):
             return row | {"status": "failed", "message": f"{reason}. Raise starts, or try another seed."}
         return row | _optimal(case, design)
 
-    def plot(
-        self, case: Plant, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure"
-    ) -> None:
+    def plot(self, case: Plant, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure") -> None:
         if not trajectory:
             return
         tank, margins = figure.subplots(1, 2)
@@ -64,9 +62,7 @@ class HeatRecovery(Model):
             preheat, *ends = cycle(sizes, times, case.conditions[k], c).margins(c)
             label = "{:g} m³, {:g} °C, {:g} °C".format(*case.conditions[k])
             tank.plot(trajectory["time"], trajectory[f"tank_{k + 1}"], label=label)
-            margins.bar(
-                np.arange(3) - 0.4 + (place + 0.5) * width, [preheat, min(ends[:2]), min(ends[2:])], width
-            )
+            margins.bar(np.arange(3) - 0.4 + (place + 0.5) * width, [preheat, min(ends[:2]), min(ends[2:])], width)
         tank.set(xlabel="time (s)", ylabel="tank temperature (°C)")
         if len(case.served) <= 10:
             figure.legend(title="V, Tc0, Th0", fontsize="small", loc="outside lower center", ncols=3)
@@ -108,17 +104,11 @@ def _ranges(designs: "pl.DataFrame") -> str:
 
 
 def _schedule(plant: Plant, times: Mapping[int, np.ndarray]) -> str:
-    return " ".join(
-        "{:.7g}/{:.7g}".format(*times[k]) if k in times else BYPASSED for k in range(len(plant.conditions))
-    )
+    return " ".join("{:.7g}/{:.7g}".format(*times[k]) if k in times else BYPASSED for k in range(len(plant.conditions)))
 
 
 def _optimal(plant: Plant, design: "Design") -> dict[str, Any]:
-    times, conditions, c = (
-        dict(zip(plant.served, design.times, strict=True)),
-        plant.conditions,
-        Constants.of(plant),
-    )
+    times, conditions, c = (dict(zip(plant.served, design.times, strict=True)), plant.conditions, Constants.of(plant))
     cycles = {k: cycle(design.sizes, times[k], conditions[k], c) for k in times}
     at = np.linspace(0, design.times.sum(axis=1).max(), 241)
     tanks = {f"tank_{k + 1}": tank_temperature(cycles[k], times[k], conditions[k], at) for k in times}

@@ -81,7 +81,5 @@ class Plant(Section):
                 raise ValueError(f"{name}_min ({low:g}) is above {name}_max ({high:g}). Change one of them.")
         for _, raw, treated in self.conditions:
             if treated <= raw:
-                raise ValueError(
-                    f"Th0 ({treated:g}) must be above Tc0 ({raw:g}). Th0 is the treated, hot sludge."
-                )
+                raise ValueError(f"Th0 ({treated:g}) must be above Tc0 ({raw:g}). Th0 is the treated, hot sludge.")
         return self

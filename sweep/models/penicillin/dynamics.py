@@ -36,12 +36,7 @@ def rates(state: Sequence[Any], feed: Any, c: Constants, *, guarded: bool = Fals
     production = c.rho_max * S / (c.Kp + size * (1 + size / c.Kin)) * X
     uptake = growth / c.Yxs + production / c.Yps + c.ms * S / (c.Km + size) * X
     dilution = feed / (c.SF * V)
-    return (
-        growth - dilution * X,
-        production - (c.Kdeg + dilution) * P,
-        dilution * (c.SF - S) - uptake,
-        feed / c.SF,
-    )
+    return (growth - dilution * X, production - (c.Kdeg + dilution) * P, dilution * (c.SF - S) - uptake, feed / c.SF)
 
 
 # For integrators, whose trial steps could otherwise jump over the poles just below S = 0.

@@ -24,9 +24,7 @@ class Penicillin(Model):
     table = "penicillin"
     Schema = Fermenter
     columns = {
-        **dict.fromkeys(
-            ("nlp_objective", "discretisation_error", "violation", "product", "final_time"), float
-        ),
+        **dict.fromkeys(("nlp_objective", "discretisation_error", "violation", "product", "final_time"), float),
         "element_ends": str,
         "converged_starts": int,
     }
@@ -58,19 +56,11 @@ class Penicillin(Model):
             "violation": best.violation,
             "product": path.states[-1, 1] * path.states[-1, 3],
             "final_time": path.time[-1],
-            "element_ends": " ".join(f"{end:.6g}" for end in control.edges[1:])
-            if case.lengths != "equal"
-            else None,
-            "trajectory": {
-                "time": path.time,
-                **dict(zip(STATES, path.states.T, strict=True)),
-                "U": path.control,
-            },
+            "element_ends": " ".join(f"{end:.6g}" for end in control.edges[1:]) if case.lengths != "equal" else None,
+            "trajectory": {"time": path.time, **dict(zip(STATES, path.states.T, strict=True)), "U": path.control},
         }
 
-    def plot(
-        self, case: Fermenter, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure"
-    ) -> None:
+    def plot(self, case: Fermenter, row: Mapping[str, Any], trajectory: Mapping[str, Any], figure: "Figure") -> None:
         if not trajectory:
             return
         panels = figure.subplot_mosaic("UU;XS;PV", sharex=True)

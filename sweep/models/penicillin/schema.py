@@ -105,14 +105,10 @@ class Fermenter(Section):
         if self.volume_max <= self.V0:
             raise ValueError("V0 leaves no room for feed. Lower V0, or raise volume_max.")
         if self.elements not in (None, len(self.shares)):
-            raise ValueError(
-                f"lengths has {len(self.shares)} entries for {self.elements} elements. Remove elements."
-            )
+            raise ValueError(f"lengths has {len(self.shares)} entries for {self.elements} elements. Remove elements.")
         if self.error_max and self.method == "collocation":
             points = collocation_points(self.family, self.points)
             for place in self.error_points:
                 if np.isclose(place, points).any() or abs(error_factors(points, place)) < 1e-9:
-                    raise ValueError(
-                        f"the error estimate is always zero at {place:g}. Choose other error_points."
-                    )
+                    raise ValueError(f"the error estimate is always zero at {place:g}. Choose other error_points.")
         return self

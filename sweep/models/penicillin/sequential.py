@@ -24,17 +24,9 @@ def _step(samples: int) -> ca.Function:
     """Integrates a step, and the derivatives of its states by its initial state, its feed and its length."""
     state, slopes = ca.SX.sym("state", SIZE), ca.SX.sym("slopes", SIZE, SIZE + 2)
     inputs, constants = ca.SX.sym("inputs", 2), ca.SX.sym("c", len(Constants._fields))
-    change = inputs[1] * ca.vertcat(
-        *guarded_rates(ca.vertsplit(state), inputs[0], Constants(*ca.vertsplit(constants)))
-    )
-    varied = ca.jacobian(change, state) @ slopes + SHRINK * ca.horzcat(
-        ca.SX(SIZE, SIZE), ca.jacobian(change, inputs)
-    )
-    system = {
-        "x": ca.veccat(state, slopes),
-        "p": ca.vertcat(inputs, constants),
-        "ode": ca.veccat(change, varied),
-    }
+    change = inputs[1] * ca.vertcat(*guarded_rates(ca.vertsplit(state), inputs[0], Constants(*ca.vertsplit(constants))))
+    varied = ca.jacobian(change, state) @ slopes + SHRINK * ca.horzcat(ca.SX(SIZE, SIZE), ca.jacobian(change, inputs))
+    system = {"x": ca.veccat(state, slopes), "p": ca.vertcat(inputs, constants), "ode": ca.veccat(change, varied)}
     options = {
         "reltol": 1e-8,
         "abstol": 1e-10,
@@ -81,14 +73,8 @@ class _Shooting:
 
     def _used(self, states: np.ndarray, time: Any) -> np.ndarray:
         case, (soonest, latest) = self._case, self._case.time_range
-        limits = [
-            states[:, 0] / case.biomass_max,
-            states[:, 2] / case.substrate_max,
-            states[-1:, 3] / case.volume_max,
-        ]
-        return np.concatenate(
-            [*limits, [time / latest, -time / soonest]] if case.lengths == "free" else limits
-        )
+        limits = [states[:, 0] / case.biomass_max, states[:, 2] / case.substrate_max, states[-1:, 3] / case.volume_max]
+        return np.concatenate([*limits, [time / latest, -time / soonest]] if case.lengths == "free" else limits)
 
     def room(self, x: np.ndarray) -> np.ndarray:
         room = 1 - self._used(self._run(x.tobytes())[0], sum(self.to_lengths @ x))
@@ -105,9 +91,9 @@ def optimise(case: Fermenter, typical: Path, edges: np.ndarray, guess: Path) -> 
     feeds = case.SF * np.diff(np.interp(edges, guess.time, guess.states[:, 3])) / np.diff(edges)
     durations = (np.diff(edges) if is_free else edges[-1:]) / latest
     x = np.r_[np.clip(feeds / case.feed_max, 0.01, 1), durations]
-    bounds = [(0.0, 1.0)] * len(feeds) + [
-        (soonest / latest * (SHORTEST_ELEMENT if is_free else 1), 1.0)
-    ] * len(durations)
+    bounds = [(0.0, 1.0)] * len(feeds) + [(soonest / latest * (SHORTEST_ELEMENT if is_free else 1), 1.0)] * len(
+        durations
+    )
     value, iterations = np.nan, 0
     try:
         found = minimize(

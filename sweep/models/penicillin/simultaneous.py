@@ -27,13 +27,6 @@ def optimise(case: Fermenter, typical: Path, edges: np.ndarray, guess: Path) -> 
     X, P, _, V = typical.states.max(axis=0)
     unit = gain(typical.states[-1], typical.time[-1], constants) / GAIN_UNITS
     numbers = Numbers(
-        constants,
-        case.initial,
-        case.upper,
-        (X, P, 1.0, V),
-        case.feed_max,
-        case.time_range,
-        unit,
-        case.error_max,
+        constants, case.initial, case.upper, (X, P, 1.0, V), case.feed_max, case.time_range, unit, case.error_max
     )
     return transcribe(structure).solve(numbers, edges, guess)

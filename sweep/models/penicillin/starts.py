@@ -24,9 +24,7 @@ def _recipe(case: Fermenter, draw: np.ndarray) -> Control:
     fed = grown * np.clip(dose / case.feed_max / grown * (1 + draw[2]), 0.05, 0.95)
     upkeep = 2.5 * case.V0 * biomass * (case.ms + case.rho_max / case.Yps)
     rest = min((supply - dose) / (final_time - grown), upkeep)
-    return Control(
-        np.array([0, fed, grown, final_time]), np.array([[dose / fed], [0], [rest]]), case.feed_max
-    )
+    return Control(np.array([0, fed, grown, final_time]), np.array([[dose / fed], [0], [rest]]), case.feed_max)
 
 
 def _mesh(case: Fermenter, phases: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -47,10 +45,7 @@ def starts(case: Fermenter) -> Iterator[tuple[np.ndarray, Path]]:
     def tried() -> Iterator[tuple[np.ndarray, Path]]:
         while True:
             recipe = _recipe(case, sampler.random()[0])
-            yield (
-                _mesh(case, recipe.edges, random),
-                simulate(guarded_rates, constants, case.initial, recipe, 1e-6),
-            )
+            yield (_mesh(case, recipe.edges, random), simulate(guarded_rates, constants, case.initial, recipe, 1e-6))
 
     def merit(start: tuple[np.ndarray, Path]) -> float:
         path = start[1]

@@ -33,9 +33,7 @@ def influent_range(plant: Plant, species: Species) -> tuple[np.ndarray, np.ndarr
 
 
 def greatest_load(plant: Plant, species: Species) -> np.ndarray:
-    fixed, most = (
-        plant.values.get(f"{species.key}.{name}", as_field(np.inf)) for name in ("load", "load_max")
-    )
+    fixed, most = (plant.values.get(f"{species.key}.{name}", as_field(np.inf)) for name in ("load", "load_max"))
     return np.minimum(fixed, most)
 
 
@@ -46,9 +44,7 @@ def _from_influents(plant: Plant) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     ranges = {species.name: influent_range(plant, species) for species in plant.structure.species}
     s_high = ranges[growth.substrate][1]
     consumes = (plant[f"{growth.key}.stoichiometry.{growth.substrate}"] < 0).all(axis=3, keepdims=True)
-    bounds = {
-        growth.substrate: (as_field(0.0), np.where(consumes, s_high.max(axis=3, keepdims=True), np.inf))
-    }
+    bounds = {growth.substrate: (as_field(0.0), np.where(consumes, s_high.max(axis=3, keepdims=True), np.inf))}
     if growth.biomass in ranges:
         x_low, x_high = ranges[growth.biomass]
         yields = biomass_yield(plant, growth)
@@ -61,9 +57,7 @@ def _from_influents(plant: Plant) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def read_bounds(plant: Plant, faults: Faults) -> Values:
     structure = plant.structure
-    needed = dict.fromkeys(
-        (species.name for species in structure.species if structure.candidates), "a pipe design"
-    )
+    needed = dict.fromkeys((species.name for species in structure.species if structure.candidates), "a pipe design")
     for reaction in structure.reactions:
         if LAWS[reaction.growth.law].is_outer:
             needed |= dict.fromkeys(reaction.growth.inputs, reaction.growth.law)

@@ -45,9 +45,7 @@ def _require_order(values: Values, scopes: Scopes, low: str, high: str) -> None:
         )
 
 
-def read_species(
-    name: str, given: SpeciesSettings, scopes: Scopes, needs_initial: bool, values: Values
-) -> Species:
+def read_species(name: str, given: SpeciesSettings, scopes: Scopes, needs_initial: bool, values: Values) -> Species:
     key, stage = f"species.{name}", scopes.stage
     free: tuple[int, ...] = ()
     influent = given.influent
@@ -99,11 +97,7 @@ def _read_growth(
     values: Values,
 ) -> Growth:
     law = LAWS[given.law]
-    own = {
-        name: (f"{key}.{name}", getattr(given, name))
-        for name in INHERITED
-        if getattr(given, name) is not None
-    }
+    own = {name: (f"{key}.{name}", getattr(given, name)) for name in INHERITED if getattr(given, name) is not None}
     known = inherited | own
     if law.factor_count:
         if len(given.factors) not in law.factor_count:
@@ -112,18 +106,14 @@ def _read_growth(
         factors = []
         for number, factor in enumerate(given.factors, 1):
             if LAWS[factor.law].is_outer:
-                raise SettingError(
-                    f"{key}.factors.{number}.law", f"{factor.law} cannot be a factor. Use contois."
-                )
+                raise SettingError(f"{key}.factors.{number}.law", f"{factor.law} cannot be a factor. Use contois.")
             factors.append(_read_growth(factor, f"{key}.factors.{number}", known, settings, scopes, values))
         return Growth(given.law, key, factors=tuple(factors))
 
     for name in ("substrate", "biomass", *law.parameters):
         if name not in known:
             raise SettingError(f"{key}.{name}", f"missing. Add it: the {given.law} law needs it.")
-    substrate, biomass = (
-        _known(known[r][1], settings.species, "species", known[r][0]) for r in INHERITED[:2]
-    )
+    substrate, biomass = (_known(known[r][1], settings.species, "species", known[r][0]) for r in INHERITED[:2])
     if substrate == biomass:
         raise SettingError(known["biomass"][0], f"'{biomass}' is the substrate too. Name another species.")
     if law.needs_fixed_biomass and settings.species[biomass].fixed is None:
@@ -135,9 +125,7 @@ def _read_growth(
         )
     for name in law.parameters:
         origin, value = known[name]
-        values[f"{key}.{name}"] = (scopes.stage.positive if name == "K" else scopes.stage.nonnegative)(
-            value, origin
-        )
+        values[f"{key}.{name}"] = (scopes.stage.positive if name == "K" else scopes.stage.nonnegative)(value, origin)
     return Growth(given.law, key, substrate, biomass)
 
 
@@ -145,10 +133,7 @@ def read_objective(settings: RelaxationSettings, scopes: Scopes, values: Values)
     objective, stage = settings.objective, scopes.stage
     if not (objective.biogas or objective.effluent or objective.tracking):
         raise SettingError("objective", "has no term. Add biogas, effluent or tracking.")
-    for term, kind, names in (
-        ("biogas", "reaction", settings.reactions),
-        ("effluent", "species", settings.species),
-    ):
+    for term, kind, names in (("biogas", "reaction", settings.reactions), ("effluent", "species", settings.species)):
         for name, weight in getattr(objective, term).items():
             key = f"objective.{term}.{name}"
             _known(name, names, kind, key)

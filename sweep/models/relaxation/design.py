@@ -52,9 +52,7 @@ def with_pipes(plant: Plant, built: np.ndarray) -> Plant:
     for name in ("flow", "diffusion") if added else ():
         parts = [plant[name][..., : len(structure.pipes)], (plant[f"design.{name}"] * built)[..., used]]
         shape = np.broadcast_shapes(*(part.shape[:3] for part in parts))
-        values[name] = np.concatenate(
-            [np.broadcast_to(part, (*shape, part.shape[3])) for part in parts], axis=3
-        )
+        values[name] = np.concatenate([np.broadcast_to(part, (*shape, part.shape[3])) for part in parts], axis=3)
     inflow = plant["inflow"] + net_export(plant["design.flow"] * built, structure.candidates, structure.tanks)
     values["inflow"] = np.where(inflow > WATER_ROUNDING * water_unit(plant), inflow, 0.0)
     structure = replace(structure, pipes=structure.pipes + added, candidates=(), switching=False)

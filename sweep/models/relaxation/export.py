@@ -17,10 +17,7 @@ def _in_terms_of(x: cp.Variable, expression: Affine) -> cp.Expression:
     shape, size = expression.shape, int(np.prod(expression.shape))
     matrix = sparse.csr_matrix((size, x.size))
     for coefficient, columns in expression.terms:
-        values, flat = (
-            np.broadcast_to(coefficient, (1, *shape)).ravel(),
-            np.broadcast_to(columns, shape).ravel(),
-        )
+        values, flat = (np.broadcast_to(coefficient, (1, *shape)).ravel(), np.broadcast_to(columns, shape).ravel())
         rows = np.flatnonzero(flat != CONSTANT)
         matrix += sparse.csr_matrix((values[rows], (rows, flat[rows])), matrix.shape)
     return matrix @ x + expression.evaluate(np.zeros((1, x.size))).ravel()

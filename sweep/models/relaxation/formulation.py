@@ -32,9 +32,7 @@ class Formulation:
         self.limits: list[Rows] = []  # the study's limits on concentrations and rates
 
         for name in self.structure.fixed:
-            self.levels[name] = Level(
-                plant[f"species.{name}.fixed"], Affine.constant(1.0, self.structure.grid)
-            )
+            self.levels[name] = Level(plant[f"species.{name}.fixed"], Affine.constant(1.0, self.structure.grid))
         for species in self.structure.species:
             self._add_concentrations(species)
         for reaction in self.structure.reactions:

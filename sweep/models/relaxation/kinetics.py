@@ -146,9 +146,7 @@ class Powell(Law):
 
     def cone(self, site: Site, builder: Builder, y: Affine, s: Level, x: Level) -> None:
         f = self._saturation_per_substrate(site, s.unit) * y
-        builder.hyperbolic(
-            s.share - (site["K"] + site["L"]) * f, 1 - s.unit * f, np.sqrt(site["K"] * s.unit) * f
-        )
+        builder.hyperbolic(s.share - (site["K"] + site["L"]) * f, 1 - s.unit * f, np.sqrt(site["K"] * s.unit) * f)
 
 
 class Blackman(Law):

@@ -43,10 +43,7 @@ def kinetic_slopes(plant: Plant, z: Concentrations) -> Floats:
     """J: the slope of each rate along each state."""
     structure = plant.structure
     table = [
-        [
-            Site(plant, r.growth).slope(z, s.name) if s.name in r.growth.inputs else None
-            for s in structure.species
-        ]
+        [Site(plant, r.growth).slope(z, s.name) if s.name in r.growth.inputs else None for s in structure.species]
         for r in structure.reactions
     ]
     return _blocks(table, structure.tanks)

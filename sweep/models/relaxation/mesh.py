@@ -81,9 +81,7 @@ def _whole_periods(length: np.ndarray, step: np.ndarray) -> np.ndarray:
     # The first rounding keeps a tie such as 2.5 a tie in every unit of time.
     with np.errstate(over="ignore"):
         periods = length / step
-    return np.maximum(
-        1, np.where(periods < MAX_POINTS, np.minimum(periods, MAX_POINTS).round(9), periods).round()
-    )
+    return np.maximum(1, np.where(periods < MAX_POINTS, np.minimum(periods, MAX_POINTS).round(9), periods).round())
 
 
 def _tank_number(scope: Scope, value: object, key: str, n: np.ndarray) -> np.ndarray:
@@ -106,9 +104,7 @@ class Scopes:
     start: Scope  # n, H, i, and t = 0
 
 
-def make_scopes(
-    settings: RelaxationSettings, shape: Shape, scope: Scope
-) -> tuple[Scopes, dict[str, np.ndarray]]:
+def make_scopes(settings: RelaxationSettings, shape: Shape, scope: Scope) -> tuple[Scopes, dict[str, np.ndarray]]:
     """Also returns the mesh: the step, each stage's time, and its weight in the objective."""
     case = scope.with_names(n=float(shape.tanks))
     tanks = np.arange(1.0, shape.tanks + 1)
@@ -120,12 +116,8 @@ def make_scopes(
     period = np.arange(shape.periods)[:, None, None]
     t = (period + tableau.c[:, None]) * step
     with np.errstate(over="ignore"):
-        weight = (
-            step * tableau.b[:, None] * case.positive(settings.objective.discount, "objective.discount") ** t
-        )
-    case.faults.require(
-        weight < np.inf, "objective.discount", lambda _: "discount^t overflows. Keep it near 1."
-    )
+        weight = step * tableau.b[:, None] * case.positive(settings.objective.discount, "objective.discount") ** t
+    case.faults.require(weight < np.inf, "objective.discount", lambda _: "discount^t overflows. Keep it near 1.")
     tank = case.with_names(i=tanks)
     at_times = (tank.with_names(t=times) for times in (t, (period + 1) * step, 0.0))
     mesh = {"step": step, "t": t, "weight": np.where(weight < np.inf, weight, 1.0)}

@@ -63,15 +63,10 @@ def read_network(
     pipes, listed_candidates = listed[: len(network.pipes)], listed[len(network.pipes) :]
     if network.topology:
         if pipes:
-            raise SettingError(
-                "network.topology", "network.pipes is given too. Remove one, or set pipes = []."
-            )
+            raise SettingError("network.topology", "network.pipes is given too. Remove one, or set pipes = [].")
         pipes = pipes_of(network.topology, shape.tanks, shape.seed)
     entries = [(f"network.pipes.{k}", pipe) for k, pipe in enumerate(network.pipes, 1)]
-    values = {
-        name: _by_pipe(scopes.time, pipes, entries, network, "network", name)
-        for name in ("flow", "diffusion")
-    }
+    values = {name: _by_pipe(scopes.time, pipes, entries, network, "network", name) for name in ("flow", "diffusion")}
     values["volume"] = scopes.tank.positive(network.volume, "network.volume")
     candidates: tuple[Pipe, ...] = ()
     if settings.design:
@@ -85,12 +80,7 @@ def read_network(
 
 
 def _by_pipe(
-    scope: Scope,
-    pipes: Sequence[Pipe],
-    entries: Sequence[tuple[str, Any]],
-    defaults: Any,
-    table: str,
-    name: str,
+    scope: Scope, pipes: Sequence[Pipe], entries: Sequence[tuple[str, Any]], defaults: Any, table: str, name: str
 ) -> np.ndarray:
     """A pipe's own value, or else the table's. In both, `i` is the tank that the pipe leaves."""
     if not pipes:
@@ -203,19 +193,14 @@ def _require_way_out(
     source, target = ends_of([*pipes, *candidates])
 
     def is_open(name: str) -> np.ndarray:
-        parts = [
-            values[name][..., : len(pipes)],
-            values.get(f"design.{name}", values[name])[..., : len(candidates)],
-        ]
+        parts = [values[name][..., : len(pipes)], values.get(f"design.{name}", values[name])[..., : len(candidates)]]
         count = max(map(len, parts))
         return np.concatenate([np.broadcast_to(p[:, 0, 0] > 0, (count, p.shape[-1])) for p in parts], axis=1)
 
     def drained(outflow: np.ndarray, flows: np.ndarray, diffuses: np.ndarray) -> np.ndarray:
         forward = flows | diffuses
         return reaching(
-            outflow,
-            np.append(source[forward], target[diffuses]),
-            np.append(target[forward], source[diffuses]),
+            outflow, np.append(source[forward], target[diffuses]), np.append(target[forward], source[diffuses])
         )
 
     outflow = np.broadcast_to(values["outflow"][:, 0, 0] > 0, (len(values["outflow"]), tanks))

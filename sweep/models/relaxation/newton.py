@@ -70,9 +70,7 @@ class TrueKinetics:
         return self.programs.rhs - (self._sum_rows @ products.T).T
 
     def _residual(self, x: Floats) -> Floats:
-        kinetics = [
-            x[:, rate.columns] - rate.value for rate in tangents(self.formulation, x, with_slopes=False)
-        ]
+        kinetics = [x[:, rate.columns] - rate.value for rate in tangents(self.formulation, x, with_slopes=False)]
         return np.hstack([-self._row_slack(x)[:, self.dynamics], *kinetics])
 
     def _jacobians(self, x: Floats) -> tuple[Floats, tuple[Indices, Indices]]:
@@ -86,10 +84,7 @@ class TrueKinetics:
                 columns.append(own_columns)
                 values.append(-slope)
             first += len(rate.columns)
-        return np.hstack(values), (
-            np.concatenate(rows),
-            np.searchsorted(self.unknowns, np.concatenate(columns)),
-        )
+        return np.hstack(values), (np.concatenate(rows), np.searchsorted(self.unknowns, np.concatenate(columns)))
 
     @np.errstate(all="ignore")
     def solve(self, start: Floats, wanted: Flags) -> tuple[Floats, Flags]:
@@ -117,9 +112,7 @@ class TrueKinetics:
                 if not (searching := searching & ~better).any():
                     break
             active &= ~searching
-        return x, wanted & (
-            np.abs(residual).max(axis=1) <= 100 * CONVERGED * np.maximum(1, np.abs(x).max(axis=1))
-        )
+        return x, wanted & (np.abs(residual).max(axis=1) <= 100 * CONVERGED * np.maximum(1, np.abs(x).max(axis=1)))
 
     @np.errstate(all="ignore")
     def within_limits(self, x: Floats) -> Flags:

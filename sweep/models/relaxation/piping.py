@@ -53,9 +53,7 @@ class Piping:
         gains = [Transfer(self.everywhere, -exchange(plant) * level.value)]
         if plant.structure.pipes:
             source, target = ends_of(plant.structure.pipes)
-            gains.append(
-                Transfer(target, (plant["flow"] + plant["diffusion"]) * level.value.take(source, TANK))
-            )
+            gains.append(Transfer(target, (plant["flow"] + plant["diffusion"]) * level.value.take(source, TANK)))
             gains.append(Transfer(source, plant["diffusion"] * level.value.take(target, TANK)))
         return gains
 
@@ -83,9 +81,7 @@ class Candidates(Piping):
         self.source, self.target = ends_of(candidates)
         self.choice = builder.binary((self.grid[0] if plant.structure.switching else 1, 1, len(candidates)))
         self.shape = (*self.grid[:2], len(candidates))
-        self.built = Affine(
-            tuple((c, np.broadcast_to(columns, self.shape)) for c, columns in self.choice.terms)
-        )
+        self.built = Affine(tuple((c, np.broadcast_to(columns, self.shape)) for c, columns in self.choice.terms))
 
         number = {pipe: k for k, pipe in enumerate(candidates)}
         forward = np.flatnonzero(self.source < self.target)
@@ -107,21 +103,14 @@ class Candidates(Piping):
 
     def exchange(self) -> list[Transfer]:
         flow, diffusion = self.plant["design.flow"], self.plant["design.diffusion"]
-        added = [
-            Transfer(self.source, (flow + diffusion) * self.built),
-            Transfer(self.target, diffusion * self.built),
-        ]
+        added = [Transfer(self.source, (flow + diffusion) * self.built), Transfer(self.target, diffusion * self.built)]
         return super().exchange() + added
 
     def transport(self, species: Species, level: Level) -> list[Transfer]:
         flow, diffusion = self.plant["design.flow"], self.plant["design.diffusion"]
         upstream, downstream = (self._if_built(species, level, tanks) for tanks in (self.source, self.target))
         carried = (flow + diffusion) * upstream - diffusion * downstream
-        return [
-            *super().transport(species, level),
-            Transfer(self.target, carried),
-            Transfer(self.source, -carried),
-        ]
+        return [*super().transport(species, level), Transfer(self.target, carried), Transfer(self.source, -carried)]
 
     def _if_built(self, species: Species, level: Level, tanks: np.ndarray) -> Affine:
         """The binary times the concentration at one end of each candidate, by McCormick's inequalities."""

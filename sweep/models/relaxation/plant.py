@@ -165,9 +165,7 @@ class Plant:
     @property
     def cost(self) -> float:
         structure = self.structure
-        return (
-            structure.size * self._solves * (1 + structure.tanks / 4) * (1 + 100 * len(structure.candidates))
-        )
+        return structure.size * self._solves * (1 + structure.tanks / 4) * (1 + 100 * len(structure.candidates))
 
     @property
     def can_be_timed(self) -> bool:
@@ -200,9 +198,7 @@ class Plant:
         return replace(self, values=self.values | values)
 
     def take(self, cases: np.ndarray) -> "Plant":
-        return replace(
-            self, count=len(cases), values={k: select(v, cases, CASE) for k, v in self.values.items()}
-        )
+        return replace(self, count=len(cases), values={k: select(v, cases, CASE) for k, v in self.values.items()})
 
     def join(self, others: Sequence["Plant"]) -> "Plant":
         plants = [self, *others]
@@ -213,7 +209,5 @@ class Plant:
                 values[key] = first
                 continue
             shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
-            values[key] = np.concatenate(
-                [np.broadcast_to(plant[key], (len(plant), *shape)) for plant in plants]
-            )
+            values[key] = np.concatenate([np.broadcast_to(plant[key], (len(plant), *shape)) for plant in plants])
         return replace(self, count=sum(map(len, plants)), values=values)

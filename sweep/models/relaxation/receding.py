@@ -45,9 +45,7 @@ def close_the_loop(plant: Plant) -> ClosedLoop:
     structure, count = plant.structure, len(plant)
     whole = Formulation(plant)
     kept = whole.solution(np.zeros_like(whole.programs.cost))
-    state = {
-        s.name: plant[f"{s.key}.initial"] * np.ones((count, 1, 1, structure.tanks)) for s in structure.species
-    }
+    state = {s.name: plant[f"{s.key}.initial"] * np.ones((count, 1, 1, structure.tanks)) for s in structure.species}
     running, message = np.arange(count), np.full(count, None, object)
     for first in range(structure.periods - (structure.window or 0) + 1):
         status, planned = _solve_window(_window(plant, first, state).take(running))

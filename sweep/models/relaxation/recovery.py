@@ -111,6 +111,4 @@ def recover(plant: Plant, relaxed: Floats) -> Recovery:
     )
     lost = np.where(search.loss < np.inf, search.loss * search.size, np.nan)
     reached = search.bound + lost
-    return Recovery(
-        formulation.objective_unit * reached, lost / np.fmax(search.size, np.abs(reached)), reason
-    )
+    return Recovery(formulation.objective_unit * reached, lost / np.fmax(search.size, np.abs(reached)), reason)

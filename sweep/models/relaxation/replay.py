@@ -38,9 +38,7 @@ def _derivative(plant: Plant, z: Floats) -> Floats:
         row += (plant["inflow"] * np.maximum(plant[f"{species.key}.influent"], 0))[0, 0, 0]
         for reaction, rate in rates.items():
             if species.name in reaction.changes:
-                row += (plant["volume"] * plant[f"{reaction.key}.stoichiometry.{species.name}"] * rate)[
-                    0, 0, 0
-                ]
+                row += (plant["volume"] * plant[f"{reaction.key}.stoichiometry.{species.name}"] * rate)[0, 0, 0]
     return gain / plant["volume"][0, 0, 0]
 
 
@@ -49,12 +47,8 @@ def replay_error(plant: Plant, solution: Solution) -> float:
     structure, tableau = plant.structure, plant.structure.tableau
     if not structure.species:
         return 0.0
-    plant = plant.with_values(
-        {f"species.{name}.influent": value for name, value in solution.influents.items()}
-    )
-    discrete = np.stack(
-        [(solution.ends or solution.concentrations)[s.name][0, :, 0] for s in structure.species], 1
-    )
+    plant = plant.with_values({f"species.{name}.influent": value for name, value in solution.influents.items()})
+    discrete = np.stack([(solution.ends or solution.concentrations)[s.name][0, :, 0] for s in structure.species], 1)
     floor = RATE_FLOOR * np.array([plant[f"{s.key}.influent_unit"].item() for s in structure.species])
     size = np.maximum(np.abs(discrete).max(axis=(0, 2)), floor)[:, None]
     if tableau:
@@ -70,15 +64,11 @@ def replay_error(plant: Plant, solution: Solution) -> float:
 
     y, worst = (discrete[0] / size).ravel(), 0.0
     for period in range(structure.periods):
-        values = {
-            key: select(value, slice(period, period + 1), PERIOD) for key, value in plant.values.items()
-        }
+        values = {key: select(value, slice(period, period + 1), PERIOD) for key, value in plant.values.items()}
         varying = [key for key, value in values.items() if value.shape[2] > 1 and np.isfinite(value).all()]
         with warnings.catch_warnings(action="error", category=ODEintWarning):
             try:
-                y = odeint(
-                    slope, y, [0, 1], (values, varying), rtol=TOLERANCE, atol=TOLERANCE, mxstep=20_000
-                )[1]
+                y = odeint(slope, y, [0, 1], (values, varying), rtol=TOLERANCE, atol=TOLERANCE, mxstep=20_000)[1]
             except ODEintWarning:
                 return np.nan
         worst = max(worst, np.abs(y - (discrete[min(period + 1, len(discrete) - 1)] / size).ravel()).max())

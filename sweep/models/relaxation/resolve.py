@@ -17,9 +17,7 @@ from sweep.study.scope import Faults, Scope
 POINTS_AT_ONCE = 2_000_000  # bounds the size of any array computed here
 
 
-def resolve(
-    settings: RelaxationSettings, numbers: dict[str, np.ndarray], count: int
-) -> Iterator[Accepted | Rejected]:
+def resolve(settings: RelaxationSettings, numbers: dict[str, np.ndarray], count: int) -> Iterator[Accepted | Rejected]:
     scope = Scope(settings.parameters, numbers, Faults(count))
     try:
         scope.check_parameter_names()
@@ -39,9 +37,7 @@ def resolve(
         at_once = max(1, POINTS_AT_ONCE // (shape.periods * stage_count(settings) * shape.tanks))
         for cases in np.split(group, range(at_once, len(group), at_once)):
             faults = Faults(len(cases))
-            scope = Scope(
-                settings.parameters, {key: values[cases] for key, values in numbers.items()}, faults
-            )
+            scope = Scope(settings.parameters, {key: values[cases] for key, values in numbers.items()}, faults)
             try:
                 plant = _read_plant(settings, shape, scope, len(cases))
             except SettingError as error:

@@ -32,12 +32,9 @@ class Slack:
         for name, rate in true_rates(plant, solution).items():
             difference = np.abs(rate - solution.rates[name])
             shares.append(
-                difference
-                * ratio(1.0, np.maximum(peak(rate), RATE_FLOOR * plant[f"reactions.{name}.unit"]), 1.0)
+                difference * ratio(1.0, np.maximum(peak(rate), RATE_FLOOR * plant[f"reactions.{name}.unit"]), 1.0)
             )
-            relative = np.maximum(
-                relative, peak(difference / np.where(rate > SMALLEST_RATE, rate, np.inf)).ravel()
-            )
+            relative = np.maximum(relative, peak(difference / np.where(rate > SMALLEST_RATE, rate, np.inf)).ravel())
         by_point = np.stack(shares, axis=1)
         return Slack(by_point, by_point.reshape(len(plant), -1).max(axis=1), relative)
 

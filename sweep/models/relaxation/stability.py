@@ -33,16 +33,10 @@ def is_unstable(plant: Plant, solution: Solution, found: np.ndarray) -> Floats |
     def fastest(array: Floats) -> Floats:
         if array.shape[1:3] == (1, 1):
             return array
-        return array[
-            np.arange(count) % len(array), period % array.shape[1], stage % array.shape[2], None, None
-        ]
+        return array[np.arange(count) % len(array), period % array.shape[1], stage % array.shape[2], None, None]
 
     there = replace(plant, values={key: fastest(value) for key, value in plant.values.items()})
     slopes = linearised.kinetic_slopes(there, {name: fastest(values) for name, values in z.items()})
     jacobian = linearised.transport(there) + has_kinetics[..., None] * (linearised.production(there) @ slopes)
     modes = np.linalg.eigvals(jacobian / linearised.volumes(there)[..., None]) * plant["step"]
-    return (
-        ((modes.real < 0) & (np.abs(tableau.growth_factor(modes)) > 1 + 1e-9))
-        .any(axis=(1, 2, 3))
-        .astype(float)
-    )
+    return ((modes.real < 0) & (np.abs(tableau.growth_factor(modes)) > 1 + 1e-9)).any(axis=(1, 2, 3)).astype(float)

@@ -43,9 +43,7 @@ def network_conditions(plant: Plant) -> dict[str, Flags]:
         is_irreducible = reaching(first, *links).all() and reaching(first, *links[::-1]).all()
         return bool(reaching(outflow, *links).all()), bool(is_irreducible)
 
-    found = by_distinct_flags(
-        connections, never_zero(plant["outflow"], tanks), never_zero(plant["flow"], len(source))
-    )
+    found = by_distinct_flags(connections, never_zero(plant["outflow"], tanks), never_zero(plant["flow"], len(source)))
     received = sum_by_tank(plant["flow"] + plant["diffusion"], target, tanks) + sum_by_tank(
         plant["diffusion"], source, tanks
     )
@@ -53,19 +51,13 @@ def network_conditions(plant: Plant) -> dict[str, Flags]:
     for species in structure.species:
         if any(species.name in reaction.growth.inputs for reaction in structure.reactions):
             is_fed = is_fed & (influent_range(plant, species)[0] > 0)
-    return {
-        "outflow_connected": found[:, 0],
-        "irreducible": found[:, 1],
-        "fully_fed": _always(is_fed | (received > 0)),
-    }
+    return {"outflow_connected": found[:, 0], "irreducible": found[:, 1], "fully_fed": _always(is_fed | (received > 0))}
 
 
 def _is_covered(plant: Plant) -> bool:
     """Every result assumes concave laws and no limit on the states."""
     structure = plant.structure
-    owners = [species.key for species in structure.species] + [
-        reaction.key for reaction in structure.reactions
-    ]
+    owners = [species.key for species in structure.species] + [reaction.key for reaction in structure.reactions]
     limits = (f"{owner}.{limit}" for owner in owners for limit in STATE_LIMITS)
     is_outer = any(LAWS[reaction.growth.law].is_outer for reaction in structure.reactions)
     return bool(structure.species) and not is_outer and not any(key in plant for key in limits)
@@ -87,9 +79,7 @@ def _rests_on_floor(plant: Plant, solution: Solution) -> Flags:
     for reaction in plant.structure.reactions:
         site, rate = Site(plant, reaction.growth), solution.rates[reaction.name]
         floor = reduce(np.maximum, site.chords(z) if reaction.underestimator else (), NOTHING)
-        rests |= ~_always(
-            rate - floor >= USED_UP * (site.rate(z) - floor - USED_UP * plant[f"{reaction.key}.unit"])
-        )
+        rests |= ~_always(rate - floor >= USED_UP * (site.rate(z) - floor - USED_UP * plant[f"{reaction.key}.unit"]))
     return rests
 
 
@@ -101,17 +91,12 @@ def _gradients(plant: Plant, solution: Solution) -> tuple[Floats, Floats]:
     for name in (species.name for species in structure.species):
         slope = plant.values.get(f"objective.effluent.{name}", NOTHING) * plant["outflow"]
         if (key := f"objective.tracking.{name}") + ".weight" in plant:
-            slope = slope + 2 * plant[f"{key}.weight"] * (
-                solution.concentrations[name] - plant[f"{key}.target"]
-            )
+            slope = slope + 2 * plant[f"{key}.weight"] * (solution.concentrations[name] - plant[f"{key}.target"])
         by_state.append(sign * slope)
     by_rate = [
-        sign * plant.values.get(f"objective.biogas.{r.name}", NOTHING) * plant["volume"]
-        for r in structure.reactions
+        sign * plant.values.get(f"objective.biogas.{r.name}", NOTHING) * plant["volume"] for r in structure.reactions
     ]
-    return np.concatenate(np.broadcast_arrays(*by_state), axis=3), np.concatenate(
-        np.broadcast_arrays(*by_rate), axis=3
-    )
+    return np.concatenate(np.broadcast_arrays(*by_state), axis=3), np.concatenate(np.broadcast_arrays(*by_rate), axis=3)
 
 
 def _times(matrix: Floats, vector: Floats) -> Floats:
@@ -125,9 +110,7 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         singular = (np.linalg.slogdet(matrix)[0] == 0)[..., None, None]
-        return np.where(
-            singular, np.nan, np.linalg.solve(np.where(singular, np.eye(matrix.shape[-1]), matrix), right)
-        )
+        return np.where(singular, np.nan, np.linalg.solve(np.where(singular, np.eye(matrix.shape[-1]), matrix), right))
 
 
 def growth_multipliers(plant: Plant, solution: Solution) -> Floats:
@@ -150,9 +133,7 @@ def growth_multipliers(plant: Plant, solution: Solution) -> Floats:
         f_state, f_rate = (select(gradient, stretch, PERIOD) for gradient in (along_states, along_rates))
         made = linearised.production(part)
         slopes = linearised.kinetic_slopes(part, {name: values[:, stretch] for name, values in z.items()})
-        matrix = (holdup[..., None] * np.eye(states) - linearised.transport(part) - made @ slopes).swapaxes(
-            3, 4
-        )
+        matrix = (holdup[..., None] * np.eye(states) - linearised.transport(part) - made @ slopes).swapaxes(3, 4)
         shape = (count, last - stretch.start, 1, states)
         matrix, prices = np.broadcast_to(matrix, (*shape, states)), np.empty(shape)
         source = np.broadcast_to(f_state + _times(slopes, f_rate), shape)
@@ -165,9 +146,7 @@ def growth_multipliers(plant: Plant, solution: Solution) -> Floats:
     return np.where(np.abs(found) <= ZERO_MULTIPLIER * size, 0.0, found)
 
 
-def _gradostat_results(
-    plant: Plant, solution: Solution, found: Flags, network: dict[str, Flags]
-) -> dict[str, Floats]:
+def _gradostat_results(plant: Plant, solution: Solution, found: Flags, network: dict[str, Flags]) -> dict[str, Floats]:
     structure, growth = plant.structure, gradostat_growth(plant.structure)
     other_terms = any(key.startswith(("objective.effluent", "objective.tracking")) for key in plant.values)
     if growth is None or other_terms:
@@ -183,17 +162,11 @@ def _gradostat_results(
             applies &= found
     holds = network["outflow_connected"] & _always(net_slope >= ROUNDING * size)
 
-    weight = (
-        plant[f"objective.biogas.{reaction.name}"]
-        * np.ones(structure.tanks)
-        * (1 if structure.maximise else -1)
-    )
+    weight = plant[f"objective.biogas.{reaction.name}"] * np.ones(structure.tanks) * (1 if structure.maximise else -1)
     source, target = ends_of(structure.pipes)
     drift = -exchange(plant) * weight  # N' w
     if structure.pipes:
-        drift = drift + sum_by_tank(
-            (plant["flow"] + plant["diffusion"]) * weight[..., target], source, structure.tanks
-        )
+        drift = drift + sum_by_tank((plant["flow"] + plant["diffusion"]) * weight[..., target], source, structure.tanks)
         drift = drift + sum_by_tank(plant["diffusion"] * weight[..., source], target, structure.tanks)
     noise = ROUNDING * exchange(plant) * peak(np.abs(weight))
     weakly = _always(drift <= noise) & ~_always(drift >= -noise)
@@ -212,9 +185,9 @@ def _corollary_3(plant: Plant, solution: Solution) -> Flags:
     vector = _times(response, along_states) - along_rates
     noise = ROUNDING * peak(_times(np.abs(response), np.abs(along_states)) + np.abs(along_rates))
     identity = np.eye(response.shape[-1])
-    matrix = identity + (
-        linearised.kinetic_slopes(plant, solution.nonnegative_concentrations()) @ response
-    ).swapaxes(3, 4)
+    matrix = identity + (linearised.kinetic_slopes(plant, solution.nonnegative_concentrations()) @ response).swapaxes(
+        3, 4
+    )
     inverse = _solve(matrix, np.broadcast_to(identity, matrix.shape))
     least, margin = inverse.min(axis=4), ROUNDING * np.abs(inverse).max(axis=4)
     strict_vector = _always(least >= -1e-6 * margin) & _always(vector > noise)
@@ -226,29 +199,21 @@ def theory_columns(plant: Plant, solution: Solution, found: Flags) -> dict[str, 
     structure, network = plant.structure, network_conditions(plant)
     columns: dict[str, np.ndarray] = dict(network)
     is_steady = structure.scheme is None
-    if not _is_covered(plant) or not (
-        is_steady or (structure.scheme == "implicit_euler" and not structure.periodic)
-    ):
+    if not _is_covered(plant) or not (is_steady or (structure.scheme == "implicit_euler" and not structure.periodic)):
         return columns
     states_are_free = ~_runs_out(plant, solution)
     # The papers' relaxation has no floor under T. On ours, a sign read off the solution guarantees nothing.
     is_on_floor = _rests_on_floor(plant, solution)
 
     def guarantee(values: Floats, applies: Flags, reads_solution: bool = True) -> Floats:
-        return np.where(
-            applies & states_are_free & ~(reads_solution & is_on_floor & (values > 0)), values, np.nan
-        )
+        return np.where(applies & states_are_free & ~(reads_solution & is_on_floor & (values > 0)), values, np.nan)
 
     for name, values in _gradostat_results(plant, solution, found, network).items():
-        columns[name] = guarantee(
-            values, np.array(True), structure.reactions[0].growth.biomass not in structure.fixed
-        )
+        columns[name] = guarantee(values, np.array(True), structure.reactions[0].growth.biomass not in structure.fixed)
     if linearised.state_count(plant) > linearised.MAX_STATES:
         return columns
     applies = found & (network["outflow_connected"] | (not is_steady))
-    columns["min_growth_multiplier"] = guarantee(
-        growth_multipliers(plant, solution).min(axis=(1, 2, 3)), applies
-    )
+    columns["min_growth_multiplier"] = guarantee(growth_multipliers(plant, solution).min(axis=(1, 2, 3)), applies)
     if any(key.startswith("objective.tracking") for key in plant.values):
         return columns
     if is_steady:
@@ -257,7 +222,5 @@ def theory_columns(plant: Plant, solution: Solution, found: Flags) -> dict[str, 
         along_states, along_rates = _gradients(plant, solution)
         helps = _always(_times(linearised.production(plant), along_states) < 0)
         columns["bioprocess_corollary_1"] = np.where(_always(along_rates == 0), helps, np.nan)
-        columns["bioprocess_corollary_2"] = np.where(
-            _always(along_states == 0), _always(along_rates < 0), np.nan
-        )
+        columns["bioprocess_corollary_2"] = np.where(_always(along_states == 0), _always(along_rates < 0), np.nan)
     return columns

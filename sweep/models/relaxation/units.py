@@ -75,16 +75,12 @@ def with_units(plant: Plant) -> Plant:
         for reaction in structure.reactions:
             extent = _first_positive(_convertible(plant, reaction, units), NOTHING)
             for name in reaction.changes:
-                units[name] = np.maximum(
-                    units[name], extent * peak(plant[f"{reaction.key}.stoichiometry.{name}"])
-                )
+                units[name] = np.maximum(units[name], extent * peak(plant[f"{reaction.key}.stoichiometry.{name}"]))
     units |= {name: peak(plant[f"species.{name}.fixed"]) for name in structure.fixed}
     largest = reduce(np.maximum, units.values())
     for name, unit in units.items():
         hints = (f"objective.tracking.{name}.target", f"species.{name}.min")
-        units[name] = _first_positive(
-            unit, *(peak(plant[k]) for k in hints if k in plant), largest, NOTHING + 1
-        )
+        units[name] = _first_positive(unit, *(peak(plant[k]) for k in hints if k in plant), largest, NOTHING + 1)
 
     values = {f"species.{name}.unit": unit for name, unit in units.items()}
     for species in structure.species:

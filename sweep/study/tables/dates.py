@@ -9,9 +9,7 @@ import polars as pl
 from .table import Table
 
 # calendar.month_name follows the locale, and a file must read the same everywhere.
-_MONTHS = re.findall(
-    r"\w+", "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
-)
+_MONTHS = re.findall(r"\w+", "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER")
 
 
 def read_days(table: Table, index: int, dates: pl.Series, date_order: str | None) -> np.ndarray:
@@ -35,9 +33,7 @@ def read_days(table: Table, index: int, dates: pl.Series, date_order: str | None
         # Read with the year last, 24/01/30 and 24/01/31 would lie a year apart.
         year_first = read_as("ymd")
         if not np.isnan(year_first).any() and 0 < year_first[-1] - year_first[0] < days[-1]:
-            raise table.fault(
-                0, index, "may have the year first. Write it in four digits, or set date_order."
-            )
+            raise table.fault(0, index, "may have the year first. Write it in four digits, or set date_order.")
     return days
 
 

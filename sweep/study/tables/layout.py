@@ -54,10 +54,7 @@ def find_table(path: Path, grid: Grid, column: str | int, time_column: str | int
     start = int(np.searchsorted(grid.lines, header_line, side="right"))
     while start < sure_start:
         row = grid.head[start]
-        if not (
-            are_labels(row, _cell(row, time_index), _cell(row, value_index))
-            or (not header and _is_title(row))
-        ):
+        if not (are_labels(row, _cell(row, time_index), _cell(row, value_index)) or (not header and _is_title(row))):
             break
         start += 1
 
@@ -87,9 +84,7 @@ def _find_shape(path: Path, head: list[list[str]]) -> _Shape:
     if not rows:
         raise InputError(f"{path}: there are no rows of data. Give a column of times and one of values.")
     rows.reverse()  # a tie goes to the later rows, as notes stand at the top
-    counts = Counter(
-        (index, kind) for row in rows for index, cell in enumerate(row) if (kind := kind_of(cell))
-    )
+    counts = Counter((index, kind) for row in rows for index, cell in enumerate(row) if (kind := kind_of(cell)))
     enough = max(counts.values()) / 2
     kinds = {index: kind for (index, kind), count in reversed(counts.most_common()) if count >= enough}
     return _Shape(mode(map(len, rows)), dict(sorted(kinds.items())))
@@ -101,9 +96,7 @@ def _is_title(row: list[str]) -> bool:
     return has_word and not is_missing(filled[0]) and not count_values(row)
 
 
-def _find_header(
-    grid: Grid, shape: _Shape, sure_start: int, wanted_names: list[str]
-) -> tuple[int, list[str]]:
+def _find_header(grid: Grid, shape: _Shape, sure_start: int, wanted_names: list[str]) -> tuple[int, list[str]]:
     """The header's line and cells, or 0 and none."""
 
     def names_found(row: list[str]) -> int:
@@ -122,15 +115,7 @@ def _find_header(
         is_comment = line in grid.comments
         has_time = any(map(is_time_name, row))
         fits = len(row) == shape.width
-        return (
-            names_found(row),
-            names_every_value,
-            not is_comment,
-            not count_values(row),
-            has_time,
-            fits,
-            -line,
-        )
+        return (names_found(row), names_every_value, not is_comment, not count_values(row), has_time, fits, -line)
 
     above = zip(grid.lines[:sure_start].tolist(), grid.head, strict=False)
     candidates = {line: row for line, row in above if could_be_header(row)}
@@ -197,6 +182,4 @@ def _check_shifts(table: Table, shape: _Shape) -> None:
     if spilt.any() and beyond < len(table.names):
         gaps = [table.cells(i) == "" for i in shape.kinds if i <= max(table.time_index, table.value_index)]
         for gap in gaps:
-            table.refuse(
-                spilt & gap, beyond, "lies outside the table, in a row with a gap. Move the cells back."
-            )
+            table.refuse(spilt & gap, beyond, "lies outside the table, in a row with a gap. Move the cells back.")

@@ -48,16 +48,12 @@ def position(wanted: str | int, names: list[str], noun: str, where: str) -> int:
     raise InputError(f"{where}: no {noun} is named '{wanted}'. {remedy}")
 
 
-def choose_columns(
-    column: str | int, time_column: str | int, names: list[str], where: str
-) -> tuple[int, int]:
+def choose_columns(column: str | int, time_column: str | int, names: list[str], where: str) -> tuple[int, int]:
     """The positions of the times and of the values."""
     value_index = position(column, names, "column", where)
     time_index = position(time_column, names, "column", where)
     if time_index == value_index:
-        raise InputError(
-            f"{where}: column {time_index + 1} would be both time and value. Set column or time_column."
-        )
+        raise InputError(f"{where}: column {time_index + 1} would be both time and value. Set column or time_column.")
     if time_column == 1 and not is_time_label(names[0]):
         # Row numbers from pandas or R, or any other rising column, would pass for times.
         for name in names[1:value_index] + names[value_index + 1 :]:

@@ -14,15 +14,11 @@ def read_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     stored = pl.Series(np.broadcast_to(table.stored_numbers(index), len(cells)))
     text = _typed_text(table, index)
     mark = decimal or _find_decimal_mark(table, index, text)
-    numbers = (
-        cells.cast(pl.Float64, strict=False).zip_with(stored, _parse(text, mark)).to_numpy(writable=True)
-    )
+    numbers = cells.cast(pl.Float64, strict=False).zip_with(stored, _parse(text, mark)).to_numpy(writable=True)
     if (faulty := ~np.isfinite(numbers)).any():
         row = int(faulty.argmax())
         if _parse(text[row : row + 1], _OTHER_MARK[mark]).is_finite().any():
-            raise table.fault(
-                row, index, f"is not a number with the decimal mark '{mark}'. Use one mark only."
-            )
+            raise table.fault(row, index, f"is not a number with the decimal mark '{mark}'. Use one mark only.")
         raise table.fault(row, index, "is not a finite number. Correct it or delete the row.")
     return numbers
 
@@ -39,9 +35,7 @@ def _parse(text: pl.Series, mark: str) -> pl.Series:
     groups = "|".join(rf"(?:[{separator}][0-9]{{3}})+" for separator in separators)
     whole = rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:{groups}))"
     valid = text.str.contains(rf"^[-+]?{whole}(?:[{mark}][0-9]*)?(?:[eEdD][-+]?[0-9]+)?$")
-    plain = text.str.replace_all(f"[{''.join(separators)}]", "").str.replace_many(
-        [",", "d", "D"], [".", "e", "e"]
-    )
+    plain = text.str.replace_all(f"[{''.join(separators)}]", "").str.replace_many([",", "d", "D"], [".", "e", "e"])
     return plain.cast(pl.Float64, strict=False).set(~valid, None)
 
 
@@ -80,9 +74,7 @@ def _comma_file_mark(table: Table, index: int, text: pl.Series) -> str:
 
 
 def _marks_elsewhere(table: Table, index: int) -> list[str]:
-    others = [
-        _typed_text(table, other).head(20 * HEAD_ROWS) for other in range(len(table.names)) if other != index
-    ]
+    others = [_typed_text(table, other).head(20 * HEAD_ROWS) for other in range(len(table.names)) if other != index]
     return [mark for mark, count in _votes(pl.concat(others)).items() if count]
 
 

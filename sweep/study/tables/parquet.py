@@ -29,9 +29,7 @@ def read_parquet(path: Path, data: bytes, column: str | int, time_column: str | 
     if not (height := len(cells(time_index))):
         raise InputError(f"{path}: there are no rows of data.")
     lines = np.arange(1, height + 1)
-    return Table(
-        f"{path}, row", lines, names, time_index, value_index, cells, lambda i: types[i].is_numeric()
-    )
+    return Table(f"{path}, row", lines, names, time_index, value_index, cells, lambda i: types[i].is_numeric())
 
 
 @contextmanager

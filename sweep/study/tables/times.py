@@ -24,9 +24,7 @@ def read_times(table: Table, decimal: str | None, date_order: str | None) -> np.
     if (stalled := times[1:] <= times[:-1]).any():
         row = int(stalled.argmax())
         before = f"{quote(table.cells(index)[row])} above it"
-        raise table.fault(
-            row + 1, index, f"is not later than {before}. Times must rise: correct or sort them."
-        )
+        raise table.fault(row + 1, index, f"is not later than {before}. Times must rise: correct or sort them.")
     return times
 
 
@@ -97,7 +95,5 @@ def _pass_midnights(table: Table, seconds: np.ndarray) -> np.ndarray:
     steps = np.diff(seconds, prepend=seconds[0])
     passed = steps <= -_DAY / 2
     if passed.any():  # so these are times of day, not elapsed hours
-        table.refuse(
-            seconds > _DAY, table.time_index, "is past 24:00, but later times start again. Correct it."
-        )
+        table.refuse(seconds > _DAY, table.time_index, "is past 24:00, but later times start again. Correct it.")
     return seconds - seconds[0] + _DAY * np.cumsum(passed)

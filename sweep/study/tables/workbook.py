@@ -23,10 +23,7 @@ def read_sheet(path: Path, data: bytes, sheet: str | int | None, column: str | i
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
-        if (
-            data.startswith(b"PK")
-            and sum(part.file_size for part in ZipFile(BytesIO(data)).filelist) > max_bytes
-        ):
+        if data.startswith(b"PK") and sum(part.file_size for part in ZipFile(BytesIO(data)).filelist) > max_bytes:
             raise InputError(f"{path}: unpacked, this workbook is above the limit of 1 GB. Keep fewer rows.")
         book = CalamineWorkbook.from_filelike(BytesIO(data))
         if sheet is None:
@@ -51,9 +48,7 @@ def _only_table(path: Path, grids: dict[str, Grid], column: str | int) -> Grid:
     if isinstance(column, str):
         names = [name for name in names if any(matches(column, row) for row in grids[name].head)] or names
     if len(names) > 1:
-        raise InputError(
-            f'{path}: sheets {", ".join(names)} all hold tables. Choose, as in sheet = "{names[0]}".'
-        )
+        raise InputError(f'{path}: sheets {", ".join(names)} all hold tables. Choose, as in sheet = "{names[0]}".')
     return grids[names[0]]
 
 
