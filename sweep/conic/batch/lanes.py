@@ -49,10 +49,13 @@ class Buffer:
         self.address = array.ctypes.data
 
     @staticmethod
-    def of_lanes(entries: int) -> "Buffer":
-        memory = np.zeros((entries + 1) * WIDTH)
+    def of_lanes(*sizes: int) -> list["Buffer"]:
+        """From one allocation, which NumPy backs with huge pages once it is large."""
+        memory = np.empty((sum(sizes) + 1) * WIDTH)
+        memory.fill(0)
         skip = -memory.ctypes.data % CACHE_LINE // memory.itemsize
-        return Buffer(memory[skip : skip + entries * WIDTH].reshape(entries, WIDTH), LANE_POINTER)
+        aligned = memory[skip : skip + sum(sizes) * WIDTH].reshape(-1, WIDTH)
+        return [Buffer(part, LANE_POINTER) for part in np.split(aligned, np.cumsum(sizes[:-1], dtype=int))]
 
     @staticmethod
     def of_indices(indices: np.ndarray) -> "Buffer":
@@ -204,6 +207,19 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _prefetch(_context: Any, buffer: Any, _index: Any) -> Any:
+    """Start loading an entry that will be needed soon. Any address is safe, even outside the buffer."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, into every cache, as data
+        return context.get_dummy_value()
+
+    return types.none(buffer, types.intp), generate
+
+
 def _as_scalars(_context: Any, buffer: Any) -> Any:
     """A buffer of lanes as plain doubles: lane `k` of entry `i` is at `WIDTH * i + k`."""
 
@@ -213,4 +229,5 @@ def _as_scalars(_context: Any, buffer: Any) -> Any:
     return types.CPointer(types.float64)(buffer), generate
 
 
+prefetch: Any = intrinsic(_prefetch)
 scalars: Any = intrinsic(_as_scalars)

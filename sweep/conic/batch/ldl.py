@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.conic.batch.lanes import Buffer, select
+from sweep.conic.batch.lanes import Buffer, Lanes, magnitude, prefetch, select
 from sweep.conic.batch.symbolic import MAX_WIDTH, UPDATE_FIELDS, Supernodes
 from sweep.conic.jit import inline, kernel
 
 # A pivot that rounding has left this small, or of the wrong sign, is replaced. Refinement repairs the step.
 SMALLEST_PIVOT = 1e-13
 REPLACEMENT_PIVOT = 1e-4
+# Fill round a periodic horizon fades until it underflows, which is very slow on some processors.
+NEGLIGIBLE = 1e-100
+AHEAD = 96  # entries by which prefetching leads; a large factor lies outside every cache
 
 
 class Factor(NamedTuple):
@@ -26,8 +29,8 @@ class Factor(NamedTuple):
 
 def new_factor(nodes: Supernodes) -> Factor:
     entries, size = int(nodes.panel_start[nodes.total]), int(nodes.first_column[nodes.total])
-    lanes = (Buffer.of_lanes(entries), Buffer.of_lanes(size), Buffer.of_lanes(4 * MAX_WIDTH))
-    return Factor(*lanes, Buffer.of_indices(np.zeros(size)))
+    panels, inverse_pivot, scaled_rows = Buffer.of_lanes(entries, size, 4 * MAX_WIDTH)
+    return Factor(panels, inverse_pivot, scaled_rows, Buffer.of_indices(np.zeros(size)))
 
 
 @inline
@@ -97,6 +100,11 @@ def _apply_update(nodes: Supernodes, f: Factor, update: int, first_column: int) 
 
 
 @inline
+def _unless_negligible(entry: Lanes) -> Lanes:
+    return select(magnitude(entry) < NEGLIGIBLE, 0.0, entry)
+
+
+@inline
 def _factorise_panel(
     f: Factor, sign: Buffer, x: Buffer, rows: Buffer, top: int, height: int, panel: int, first: int, width: int
 ) -> None:
@@ -113,7 +121,8 @@ def _factorise_panel(
         panels[own_row + j], f.inverse_pivot[first + j] = pivot, inverse
         if width == 1:
             for i in range(1, height):
-                panels[panel + i] = entry = panels[panel + i] * inverse
+                panels[panel + i] = entry = _unless_negligible(panels[panel + i] * inverse)
+                prefetch(panels, panel + i + AHEAD)
                 x[rows[top + i]] -= entry * known
             return
         for i in range(j + 1, height, 2):
@@ -122,7 +131,7 @@ def _factorise_panel(
             u, v = panels[upper + j], panels[lower + j]
             for k in range(j):
                 u, v = u - panels[upper + k] * scaled[k], v - panels[lower + k] * scaled[k]
-            panels[upper + j], panels[lower + j] = u * inverse, v * inverse
+            panels[upper + j], panels[lower + j] = _unless_negligible(u * inverse), _unless_negligible(v * inverse)
     _forward(panels, x, rows, top, height, panel, first, width)
 
 
@@ -134,12 +143,14 @@ def _forward(
         entry = x[rows[top + i]]
         for k in range(min(i, width)):
             entry -= panels[panel + i * width + k] * x[first + k]
+            prefetch(panels, panel + i * width + k + AHEAD)
         x[rows[top + i]] = entry
 
 
 @kernel
 def factorise(nodes: Supernodes, f: Factor, matrix: Buffer, sign: Buffer, x: Buffer) -> None:
     """`sign` is +1 or -1 for each pivot, as quasi-definiteness dictates. Also does `solve_forward` on `x`."""
+    last_entry = nodes.entry_start[nodes.total] - 1
     for node in range(nodes.total):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
@@ -148,8 +159,10 @@ def factorise(nodes: Supernodes, f: Factor, matrix: Buffer, sign: Buffer, x: Buf
                 f.row_address[nodes.rows[top + i]] = panel + i * width
                 for k in range(width):
                     f.panels[panel + i * width + k] = 0.0
+                    prefetch(f.panels, panel + i * width + k + AHEAD)
         for k in range(nodes.entry_start[node], nodes.entry_start[node + 1]):
             f.panels[nodes.entry_slot[k]] = matrix[nodes.entry[k]]
+            prefetch(matrix, nodes.entry[min(k + AHEAD // 4, last_entry)])
         for update in range(nodes.update_start[node], nodes.update_start[node + 1]):
             _apply_update(nodes, f, UPDATE_FIELDS * update, first)
         _factorise_panel(f, sign, x, nodes.rows, top, height, panel, first, width)
@@ -167,6 +180,7 @@ def solve_forward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
         known = x[first]
         for i in range(1, height):
             x[rows[top + i]] -= panels[panel + i] * known
+            prefetch(panels, panel + i + AHEAD)
 
 
 @kernel
@@ -175,6 +189,8 @@ def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
     for node in range(nodes.total - 1, -1, -1):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
+        for entry in range(panel - AHEAD + width * height - 1, panel - AHEAD - 1, -1):
+            prefetch(panels, entry)
         k = width - 1
         while k > 0:
             j = first + k
@@ -186,7 +202,7 @@ def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
             x[j], x[j - 1] = right, left - panels[panel + k * width + k - 1] * right
             k -= 2
         if k == 0:
-            entry = x[first] * f.inverse_pivot[first]
+            left = x[first] * f.inverse_pivot[first]
             for i in range(height - 1, 0, -1):
-                entry -= panels[panel + i * width] * x[rows[top + i]]
-            x[first] = entry
+                left -= panels[panel + i * width] * x[rows[top + i]]
+            x[first] = left

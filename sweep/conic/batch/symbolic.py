@@ -11,6 +11,7 @@ from sweep.conic.program import Indices
 
 # Wider supernodes are cut, so that the rows that update one stay in the fastest cache.
 MAX_WIDTH = 8
+CACHED_ENTRIES = 100_000  # a larger factor is read from main memory, where each stored zero costs more
 
 
 class Supernodes(NamedTuple):
@@ -46,23 +47,23 @@ def starts(counts: Indices) -> Indices:
 
 
 @kernel
-def _cost(width: int, below: int) -> float:
+def _cost(width: int, below: int, memory: float) -> float:
     """Of a supernode in one iteration, in nanoseconds: its bookkeeping, its updates, its panel and its memory."""
     height = width + below
     updates = below * (6 + (below + 1) / 2 * (0.9 + 0.33 * width))
-    return 40 + updates + height * width * (0.25 * width + 8)
+    return 40 + updates + height * width * (0.25 * width + memory)
 
 
 @entry_point
-def _merge_cheap(parent: Indices, count: Indices, first_column: Indices) -> int:
+def _merge_cheap(parent: Indices, count: Indices, first_column: Indices, memory: float) -> int:
     """Merge supernodes into their parents where storing zeros saves time. Returns how many are left."""
     kept = 0
     for node in range(len(first_column) - 1):
         first, end = first_column[node], first_column[node + 1]
         while kept and parent[first - 1] < end and end - first_column[kept - 1] <= MAX_WIDTH:
             earlier, below = first_column[kept - 1], count[end - 1] - 1
-            apart = _cost(first - earlier, count[first - 1] - 1) + _cost(end - first, below)
-            if parent[first - 1] < 0 or _cost(end - earlier, below) >= apart:
+            apart = _cost(first - earlier, count[first - 1] - 1, memory) + _cost(end - first, below, memory)
+            if parent[first - 1] < 0 or _cost(end - earlier, below, memory) >= apart:
                 break
             first, kept = earlier, kept - 1
         first_column[kept] = first
@@ -77,7 +78,8 @@ def _find_supernodes(elimination: Elimination) -> Indices:
     run_start = np.flatnonzero(np.concatenate([[True], ~continues]))
     _, place = ragged_range(np.diff(run_start, append=size))
     first_column = np.append(np.flatnonzero(place % MAX_WIDTH == 0), size)
-    return np.append(first_column[: _merge_cheap(elimination.parent, count, first_column)], size)
+    memory = 5.0 if count.sum() < CACHED_ENTRIES else 25.0
+    return np.append(first_column[: _merge_cheap(elimination.parent, count, first_column, memory)], size)
 
 
 def lay_out(elimination: Elimination, first: Indices, second: Indices) -> Supernodes:

@@ -4,6 +4,7 @@ A holds the equality rows and G the rest. The unknowns are the variables and the
 numbered in elimination order so that no vector is ever permuted.
 """
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -121,8 +122,7 @@ def _column_pairs(block_start: Indices, columns: Indices) -> tuple[Indices, Indi
 
 def new_memory(plan: Plan) -> tuple[Data, Point, Step]:
     entries, unknowns, rows = len(plan.column.array), plan.unknowns, plan.rows
-    return (
-        Data(*map(Buffer.of_lanes, (entries, rows, unknowns, unknowns, unknowns, rows))),
-        Point(*map(Buffer.of_lanes, (unknowns, rows, rows, unknowns, rows))),
-        Step(*map(Buffer.of_lanes, (*[unknowns] * 4, plan.system_entries, entries, *[rows] * 7))),
-    )
+    data = (entries, rows, unknowns, unknowns, unknowns, rows)
+    point = (unknowns, rows, rows, unknowns, rows)
+    buffers = iter(Buffer.of_lanes(*data, *point, *[unknowns] * 4, plan.system_entries, entries, *[rows] * 7))
+    return Data(*islice(buffers, len(data))), Point(*islice(buffers, len(point))), Step(*buffers)

@@ -10,26 +10,25 @@ from sweep.conic.batch.transfer import Inputs, Outputs
 from sweep.conic.program import Pattern, Programs
 from sweep.conic.solvers.base import Claim, Reply, Request
 
-_analyse = lru_cache(maxsize=4)(make_plan)
-
 
 @lru_cache(maxsize=1)
-def _workspace(pattern: Pattern) -> tuple:
-    plan, nodes = _analyse(pattern) or ()
-    return (plan, nodes, *new_memory(plan), new_factor(nodes), Buffer.of_lanes(2))
+def _workspace(pattern: Pattern) -> tuple | None:
+    if (analysis := make_plan(pattern)) is None:
+        return None
+    plan, nodes = analysis
+    return (plan, nodes, *new_memory(plan), new_factor(nodes), *Buffer.of_lanes(2))
 
 
 def solve(programs: Programs, request: Request) -> Reply:
     if request.options:
         raise ValueError("the batch solver has no options")
     reply = Reply.blank(programs)
-    if _analyse(programs.pattern) is None:
+    if (workspace := _workspace(programs.pattern)) is None:
         reply.remark[:] = "too large"
         return reply
-    p = programs
-    given = Inputs(p.values, p.rhs, p.cost, p.curvature, p.offset, p.objective_floor)
-    found = Outputs(reply.x, reply.y, reply.iterations)
-    solve_all(*_workspace(p.pattern), given, found, request.tolerance)  # type: ignore[call-arg]
+    given = Inputs(*(getattr(programs, name) for name in Inputs._fields))
+    arguments = (*workspace, given, Outputs(reply.x, reply.y, reply.iterations), request.tolerance)
+    solve_all(*arguments)
     reply.claim[:] = Claim.POINT
-    reply.remark[:] = "stalled"
+    reply.remark[:] = "stalled"  # read only where the point fails the check
     return reply
