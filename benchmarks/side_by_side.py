@@ -9,23 +9,32 @@ from script import run_script
 from workloads import STUDIES, Sample, require_agreement, samples, start_up_seconds, table, timed_run
 
 import sweep
+from sweep.conic.program import Programs
 from sweep.engine.cluster import local_ray
 
 WORKERS = 2
+ROUNDS = 3
 SAMPLE_SIZES = {"steady": 2048, "short": 128, "long": 16, "wide": 8}  # of each structure
 
 
 def seconds_by_solver(found: list[Sample]) -> dict[str, float]:
-    """For one case, on average."""
+    """For one case, on average. The solvers take turns, and each keeps its best round."""
     seconds: Counter[str] = Counter()
     for sample in found:
-        programs, expected = sample.programs(), None
-        share = sample.stands_for / sum(other.stands_for for other in found) / len(programs)
-        for name, solve in {"batch": with_batch, **PEERS}.items():
-            x, own = solve(programs)
-            expected = programs.objective(x) if expected is None else expected
-            require_agreement(name, programs.objective(x), expected)
-            seconds[name] += share * own
+        whole = sample.programs()
+        expected, every_fourth = whole.objective(with_batch(whole)[0]), np.arange(1, len(whole), 4)
+        rounds = [_time_each(whole, every_fourth, expected) for _ in range(ROUNDS)]
+        for name in rounds[0]:
+            seconds[name] += min(own[name] for own in rounds) * sample.stands_for / sum(s.stands_for for s in found)
+    return seconds
+
+
+def _time_each(whole: Programs, for_peers: np.ndarray, expected: np.ndarray) -> dict[str, float]:
+    seconds, some = {"batch": with_batch(whole)[1] / len(whole)}, whole.take(for_peers)
+    for name, solve in PEERS.items():
+        x, own = solve(some)
+        require_agreement(name, some.objective(x), expected[for_peers])
+        seconds[name] = own / len(some)
     return seconds
 
 

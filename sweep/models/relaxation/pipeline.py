@@ -8,7 +8,6 @@ from sweep.models.relaxation.design import Design, choose_pipes
 from sweep.models.relaxation.optimum import Optimum, find_optimum
 from sweep.models.relaxation.plant import Plant
 from sweep.models.relaxation.receding import close_the_loop
-from sweep.models.relaxation.replay import replay_error
 from sweep.models.relaxation.stability import is_unstable
 from sweep.models.relaxation.theory import theory_columns
 from sweep.models.relaxation.trajectories import trajectory_table
@@ -45,8 +44,11 @@ def solve_and_judge(plant: Plant) -> Outcome:
         columns.put(found, {"closed_loop_objective": loop.objective, "closed_loop_gap": loop.gap})
         for case, message in zip(found, loop.message, strict=True):
             columns.remark(case, message)
-    for one in found[:, None] if plant.output.replay else ():
-        columns["replay_error"][one] = replay_error(given.take(one), solution.take(one))
+    if plant.output.replay:
+        from sweep.models.relaxation.replay import replay_error  # SciPy's integrators are slow to import
+
+        for one in found[:, None]:
+            columns["replay_error"][one] = replay_error(given.take(one), solution.take(one))
 
     wanted = {"none": [], "inexact": found[columns["verdict"][found] != "exact"], "all": found}
     cases = np.asarray(wanted[plant.output.trajectories], int)
