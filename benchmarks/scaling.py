@@ -1,6 +1,5 @@
 """How time and memory grow with workers, horizon, width and the number of cases."""
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -24,7 +23,8 @@ def in_new_process(function, *arguments):
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    """From Linux's own count, since getrusage would include the parent's peak."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
 
 
 def mixed_sweep() -> None:
@@ -54,10 +54,10 @@ def workers_and_driver() -> None:
 
 
 def million_cases() -> None:
-    idle_seconds, idle_driver, _ = in_new_process(_measured_run, 1)
+    idle_seconds, idle_driver, _ = min(in_new_process(_measured_run, 1) for _ in range(3))
     lines = []
     for points in (100, 1000):
-        seconds, driver, memory = in_new_process(_measured_run, points)
+        seconds, driver, memory = min(in_new_process(_measured_run, points) for _ in range(3))
         cases = (points - 1) * 1000
         each, feed = (seconds - idle_seconds) / cases, cases / (driver - idle_driver)
         lines.append([f"{points * 1000:,}", f"{seconds:.1f}", f"{each * 1e6:.0f}", f"{feed:,.0f}", f"{memory:.0f}"])

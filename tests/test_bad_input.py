@@ -42,6 +42,7 @@ FAULTS = [
     ({"network": CLOSED}, "network.outflow: water has no way out of tank 1"),
     ({"network.pipes": [{"from": 1, "to": 5}]}, "network.pipes.1.to: there is no tank 5. Choose from 1 to 4."),
     ({"network.pipes": [{"from": 1, "to": 1}]}, "network.pipes.1: leads from tank 1 to itself."),
+    ({"network.flow": [1, 1, 1, 1]}, "network.flow: takes one value, not a list. Give it in each pipe"),
     ({"network.topology": "ring"}, "network.topology: network.pipes is given too."),
     ({"network": 3}, "network: 3 does not fit here. Give a table."),
     ({"species.S.influent": "1 + t"}, "species.S.influent: cannot use t"),

@@ -10,7 +10,7 @@ from sweep.conic.jit import entry_point, kernel
 from sweep.conic.program import Indices
 
 # Wider supernodes are cut, so that the rows that update one stay in the fastest cache.
-MAX_WIDTH = 8
+MAX_WIDTH = 16
 CACHED_ENTRIES = 100_000  # a larger factor is read from main memory, where each stored zero costs more
 
 

@@ -9,10 +9,15 @@ from sweep.models.relaxation.plant import Plant
 
 # Dense algebra on more states than this would cost more than the solve, and its columns stay empty.
 MAX_STATES = 256
+MATRIX_ENTRIES_AT_ONCE = 4_000_000
 
 
 def state_count(plant: Plant) -> int:
     return len(plant.structure.species) * plant.structure.tanks
+
+
+def cases_at_once(plant: Plant) -> int:
+    return MATRIX_ENTRIES_AT_ONCE // min(max(state_count(plant), 1), MAX_STATES) ** 2
 
 
 def _blocks(table: list[list[Floats | None]], tanks: int) -> Floats:

@@ -85,6 +85,9 @@ def _by_pipe(
     """A pipe's own value, or else the table's. In both, `i` is the tank that the pipe leaves."""
     if not pipes:
         return np.zeros((1, 1, 1, 1))
+    for key, owner in [(table, defaults), *entries]:
+        if isinstance(getattr(owner, name), tuple):  # it could mean one per pipe or one per tank
+            raise SettingError(f"{key}.{name}", "takes one value, not a list. Give it in each pipe, or use i.")
     sources = ends_of(pipes)[0] + 1.0
     default = scope.with_names(i=sources).nonnegative(getattr(defaults, name), f"{table}.{name}")
     own = {

@@ -5,6 +5,7 @@ import numpy as np
 from sweep.models.base import Outcome
 from sweep.models.relaxation.columns import Columns
 from sweep.models.relaxation.design import Design, choose_pipes
+from sweep.models.relaxation.linearised import cases_at_once
 from sweep.models.relaxation.optimum import Optimum, find_optimum
 from sweep.models.relaxation.plant import Plant
 from sweep.models.relaxation.receding import close_the_loop
@@ -37,8 +38,10 @@ def solve_and_judge(plant: Plant) -> Outcome:
     if design:
         _record_design(design, structure.maximise, plant.solver.mip_gap, columns)
     solution, found = optimum.solution, np.flatnonzero(optimum.found)
-    columns.put(EVERY_CASE, theory_columns(given, solution, optimum.found))
-    columns["unstable_step"][:] = is_unstable(given, solution, optimum.found)
+    at_once = cases_at_once(given)
+    for some in np.split(np.arange(len(plant)), range(at_once, len(plant), at_once)):
+        part = (given.take(some), solution.take(some), optimum.found[some])
+        columns.put(some, {**theory_columns(*part), "unstable_step": is_unstable(*part)})
     if structure.window and len(found):
         loop = close_the_loop((plant if structure.switching else given).take(found))
         columns.put(found, {"closed_loop_objective": loop.objective, "closed_loop_gap": loop.gap})

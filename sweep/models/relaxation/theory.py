@@ -22,7 +22,6 @@ ROUNDING = 1e-9  # relative, in the tests of signs
 # Wherever a rate has slack its multiplier is zero, and a solver's noise must not make that a guarantee.
 ZERO_MULTIPLIER = 1e-6
 USED_UP = 1e-5  # of a species' unit, or of a rate's range
-MATRIX_ENTRIES_AT_ONCE = 4_000_000
 STATE_LIMITS = ("min", "max", "release_max", "rate_min", "rate_max")
 
 
@@ -126,7 +125,7 @@ def growth_multipliers(plant: Plant, solution: Solution) -> Floats:
         holdup = linearised.volumes(plant) / plant["step"]
         discount = plant["weight"][:, :1] / plant["step"]
     multipliers, later = [], np.zeros((count, 1, 1, states))
-    at_once = max(1, MATRIX_ENTRIES_AT_ONCE // (count * states**2))
+    at_once = max(1, linearised.cases_at_once(plant) // count)
     for last in range(periods, 0, -at_once):
         stretch = slice(max(0, last - at_once), last)
         part = plant.with_values({key: select(value, stretch, PERIOD) for key, value in plant.values.items()})
