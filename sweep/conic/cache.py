@@ -2,8 +2,10 @@
 
 import hashlib
 import os
+import stat
 import sys
 import tempfile
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -27,8 +29,18 @@ def kernel_folder() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        # Kernels are code, so a shared, guessable folder will not do. Workers inherit the variable.
-        os.environ["SWEEP_CACHE"] = tempfile.mkdtemp(prefix="sweep-")
+        os.environ["SWEEP_CACHE"] = str(_private_folder())  # workers inherit the variable
         folder = Path(os.environ["SWEEP_CACHE"]) / name
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
     return folder
+
+
+def _private_folder() -> Path:
+    """The same one for each run, if it is this user's alone: kernels are code, and its name can be guessed."""
+    with suppress(OSError, AttributeError):  # Windows has no user ids
+        folder = Path(tempfile.gettempdir(), f"sweep-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if found.st_uid == os.getuid() and stat.S_ISDIR(found.st_mode) and found.st_mode & 0o777 == 0o700:
+            return folder
+    return Path(tempfile.mkdtemp(prefix="sweep-"))
