@@ -119,7 +119,10 @@ def solve(
     """
     from sweep.engine.single import solve_case
 
-    return solve_case(*find_case(study, case, solver, set), Progress(progress).say)
+    (study, block), voice = find_case(study, case, solver, set), Progress(progress)
+    for warning in study.warnings:
+        voice.warn(warning)
+    return solve_case(study, block, voice.say)
 
 
 def to_cvxpy(study: Location | Study, case: str | None = None, *, set: Overrides = None) -> "cvxpy.Problem":

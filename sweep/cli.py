@@ -61,6 +61,11 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
+def _warn(study: Any) -> None:
+    for warning in study.warnings:
+        _say(f"Warning: {warning}")
+
+
 def _version(is_asked: bool) -> None:
     if is_asked:
         from importlib.metadata import version
@@ -78,7 +83,7 @@ def _options(
 
 @app.command()
 def init(
-    example: Annotated[str, typer.Argument(help="Which example to start from.")] = "starter",
+    example: Annotated[str, typer.Argument(metavar="EXAMPLE", help="Which example to start from.")] = "starter",
     out: Annotated[Path, _option("Where to write it. Default: this folder.", "DIR")] = Path(),
     list_examples: Annotated[bool, typer.Option("--list", help="List the examples instead.")] = False,
 ) -> None:
@@ -141,7 +146,7 @@ def solve(
     sets: Sets = None,
     form: Form = Format.table,
 ) -> None:
-    """Solve one case in this process, and write its trajectory and a plot."""
+    """Solve one case here, and write its trajectory and a plot."""
     from sweep import api
     from sweep.analysis.case import write_case
     from sweep.analysis.output import render_row
@@ -149,6 +154,7 @@ def solve(
     from sweep.models.base import ANSWERS
 
     loaded, block = api.find_case(study, case, solver, _overrides(sets))
+    _warn(loaded)
     if case is None and len(loaded) > 1:
         _say(f"This is the first of {len(loaded):,} cases. Choose another with --case or --set.")
     solution = solve_case(loaded, block, _say)
@@ -163,7 +169,7 @@ def solve(
 def refine(
     study: StudyFile,
     axis: Annotated[str, _option("The numeric axis to bisect.", "KEY")],
-    tolerance: Annotated[float, typer.Option(help="The relative width at which to stop.")] = 1e-3,
+    tolerance: Annotated[float, typer.Option(help="The relative width at which to stop.", metavar="WIDTH")] = 1e-3,
     budget: Annotated[int, typer.Option(help="The most cases to add.", metavar="N")] = 10_000,
     out: Out = None,
     workers: Workers = None,
@@ -215,7 +221,7 @@ def show(
 
 @app.command()
 def report(results: Results, every: Every = False) -> None:
-    """Write one offline HTML page of findings, and its figures as files."""
+    """Write an offline HTML page of findings, and its figures."""
     from sweep import api
 
     print(api.report(results, all=every))
@@ -227,7 +233,7 @@ def slurm(
     nodes: Annotated[int, typer.Option(help="Nodes of the Ray cluster.", metavar="N")] = 1,
     array: Annotated[int | None, _option("Run a job array of N shards instead of a cluster.", "N")] = None,
     cpus: Annotated[int, typer.Option(help="CPUs on each node.", metavar="N")] = 8,
-    time: Annotated[str, typer.Option(help="The job's time limit.")] = "04:00:00",
+    time: Annotated[str, typer.Option(help="The job's time limit.", metavar="H:M:S")] = "04:00:00",
     partition: Annotated[str | None, _option("Slurm's partition.", "NAME")] = None,
     account: Annotated[str | None, _option("Slurm's account.", "NAME")] = None,
     mem: Annotated[str | None, _option("Memory on each node, like 32G.", "SIZE")] = None,
@@ -236,13 +242,17 @@ def slurm(
     sets: Sets = None,
     mosek_seats: Seats = None,
 ) -> None:
-    """Print a batch script, as in: sweep slurm study.toml --nodes 4 > job.sh"""
+    """Print a Slurm batch script.
+
+    For example: sweep slurm study.toml --nodes 4 > job.sh
+    """
     from sweep import api
     from sweep.engine.runner import Where
     from sweep.engine.slurm import Allocation, batch_script
     from sweep.engine.survey import check_study
 
     loaded = _load(study, sets, solver)
+    _warn(loaded)
     Where(mosek_seats=mosek_seats)  # refuses now what the job would refuse later
     check_study(loaded, with_setup=False)  # the nodes may have solvers and licences that this one lacks
     options = {"out": api.out_folder(loaded, out), "solver": solver, "mosek-seats": mosek_seats}
@@ -253,14 +263,16 @@ def slurm(
 
 @app.command()
 def solvers() -> None:
-    """List the solvers that are installed, and whether they are licensed."""
+    """List the installed solvers, and whether they are licensed."""
     from sweep.analysis.wording import describe_solvers
 
     print(describe_solvers())
 
 
 @app.command()
-def schema(model: Annotated[str, typer.Argument(help="As in a study's `model` key.")] = "relaxation") -> None:
+def schema(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="As in a study's `model` key.")] = "relaxation",
+) -> None:
     """Print the JSON Schema of study files, for editors."""
     from sweep.models import find_model
     from sweep.study.json_schema import json_schema

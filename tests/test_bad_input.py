@@ -70,6 +70,12 @@ FAULTS = [
     ({"axes": {f"{G}.K, {G}.mu_max": [[1, 2], [3]]}}, "[3] does not fit. Give 2 values, one per key."),
     ({"axes": {f"{G}.K": [1]}, "variants": {"v": {"a": {f"{G}.K": 2}}}}, f"is also set by axes.{G}.K."),
     ({"variants": {"status": {"a": {}}}}, "'status' is a column of the results."),
+    ({"variants": {"v": {"network.flow": 1}}}, "variants.v.network.flow: has no label. Put it under [variants.v.L"),
+    ({"axes": {"K": [1, 2]}}, f"K: unknown key. Did you mean '{G}.K'?"),
+    ({"axes": {"model": ["a", "b"]}}, "model: belongs to the whole study, so it cannot vary."),
+    ({"time": False, "axes": {"time.step": [1, 2]}}, "time.step: time is false, which removes it."),
+    ({"axes": {"network.volume": ["2*i", "2 * i"]}}, "axes.network.volume: 2*i and 2 * i mean the same. Remove one."),
+    ({"axes": {"network.diffusion": [False, 0]}}, "axes.network.diffusion: false and 0 mean the same."),
     ({"exclude": [{"kinetics": "a"}]}, "exclude: 'kinetics' is not an axis."),
     ({"sample": {"method": "sobel"}}, "Did you mean 'sobol'?"),
     ({"name": "../up"}, "name: '../up' cannot name a folder."),
@@ -104,6 +110,13 @@ def test_bad_input_exits_with_2(command):
 def test_a_file_that_is_no_study(content):
     Path("x.toml").write_bytes(content)
     with pytest.raises(sweep.InputError, match=r"^x\.toml: "):
+        sweep.plan("x.toml")
+
+
+@pytest.mark.parametrize(("text", "name"), [("a =\u00a01", "no-break space"), ("a = \u201cb\u201d", "quotation mark")])
+def test_a_pasted_character_is_named(text, name):
+    Path("x.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(sweep.InputError, match=name):
         sweep.plan("x.toml")
 
 

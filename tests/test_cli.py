@@ -77,3 +77,21 @@ def test_a_solver_that_runs_out_of_time_says_so():
 def test_help_loads_no_numerical_library():
     script = "import sys, sweep.cli; sys.exit(bool({'numpy', 'polars', 'pydantic', 'ray'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_no_summary_in_the_help_is_cut_short():
+    assert "...\n" not in cli("--help").stdout.partition("Commands:")[2]
+
+
+def test_without_a_writable_cache_kernels_go_to_one_private_folder(tmp_path, monkeypatch):
+    from sweep.conic.cache import kernel_folder
+
+    def folder():
+        monkeypatch.setenv("SWEEP_CACHE", "/dev/null/cache")
+        return kernel_folder.__wrapped__()
+
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    first = folder()
+    assert (folder(), first.parent.parent) == (first, tmp_path)
+    first.parent.chmod(0o777)
+    assert folder() != first

@@ -193,3 +193,53 @@ def test_samples_fill_every_stratum(method):
 
 def test_vertices_of_a_box():
     assert points(STEADY | {"sample": {"method": "vertices"} | BOX}) == [(0.01, 1), (0.01, 3), (100, 1), (100, 3)]
+
+
+def test_false_removes_an_inherited_key():
+    write(PERIODIC, {"network.topology": "ring", "design.candidates": "star", "species.P.max": 1}, "base.toml")
+    removed = {"extends": "base.toml", "network": {"topology": False}, "design": False, "species": {"P": False}}
+    assert cases(removed).keys() == cases(PERIODIC).keys()
+    assert cases(STEADY | {"time": PERIODIC["time"]}, set={"time": False}).keys() == cases(STEADY).keys()
+
+
+def test_a_variant_can_be_the_steady_state():
+    variants = {"mode": {"steady": {"time": False}, "dynamic": {}}}
+    found = rows(STEADY | {"time": {"horizon": 2, "step": 1}, "variants": variants}).sort("mode")
+    assert found["objective"].to_list() == pytest.approx([2 * 8.81083928, 8.81083928])
+
+
+def test_false_stays_a_value_in_solver_options():
+    assert (
+        cases(STEADY, {"solver.options.clarabel.presolve_enable": False}).keys()
+        != cases(STEADY, {"solver.options.clarabel": {}}).keys()
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "overrides", "expected"),
+    [
+        (
+            {},
+            {"species.s.max": 2},
+            "study.toml (--set): species.s: no reaction or objective names it. Did you mean 'S'",
+        ),
+        ({}, {"parameters.z": 2}, "study.toml (--set): parameters.z: no expression names it. Use it, or remove it."),
+        ({"axes": {"parameters.rat": [1, 2]}}, {}, "study.toml: parameters.rat: no expression names it. Did you mean"),
+        ({"variants": {"v": {"a": {"species.x.max": 9}}}}, {}, "study.toml: species.x: no reaction or objective"),
+    ],
+)
+def test_a_name_that_nothing_uses_is_pointed_out(changes, overrides, expected):
+    path = write(STEADY | changes, {"parameters.rate": 1, MU: "2*rate"})
+    (warning,) = sweep.load(path, set=overrides).warnings
+    assert warning.startswith(expected)
+
+
+def test_names_used_only_in_a_variant_or_left_behind_by_extends_are_not():
+    variants = {"species": {"a": {K: "k"}, "b": {"objective.effluent.P": 1}}}
+    write(STEADY | {"variants": variants}, {"parameters": {"k": 1, "old": 2}, "species.P": {}}, "base.toml")
+    assert not sweep.load(write({"extends": "base.toml", "parameters": {"k": 2}})).warnings
+    assert len(sweep.load("base.toml").warnings) == 1
+
+
+def test_a_parameter_may_be_the_micro_sign():
+    assert solve(STEADY, {"parameters.\u00b5": 1, MU: "\u00b5"}).row["objective"] == pytest.approx(8.81083928)

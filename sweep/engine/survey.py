@@ -1,6 +1,7 @@
 """A look over a study before any work: can it be solved here, and which cases are invalid."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,14 +23,26 @@ def check_study(study: Study, with_setup: bool = True) -> None:
     """Raise an InputError unless the study has a valid case and the solvers that it names. Reads its data."""
     axis_schema(study)
     model, checked = study.model, set()
-    for block in study.samples() if with_setup else ():
-        if not isinstance(block.settings, SettingError) and (solver := repr(block.settings.solver)) not in checked:
+    seen: dict[str, dict[str, Any]] = {}
+    for block in study.samples():
+        if isinstance(block.settings, SettingError):
+            continue
+        cells = block.cells(0)
+        if (twin := seen.setdefault(block.ids[0], cells)) != cells:
+            raise InputError(study.describe(_repeated(twin, cells)))
+        if with_setup and (solver := repr(block.settings.solver)) not in checked:
             checked.add(solver)
             try:
                 model.check_setup(block.settings)
             except SettingError as error:
                 raise InputError(study.describe(error)) from None
     _require_a_valid_case(study, study.blocks())
+
+
+def _repeated(first: dict[str, Any], second: dict[str, Any]) -> SettingError:
+    """Two spellings of one case share an id, so one of them would get no row."""
+    key = next(key for key in first if first[key] != second[key])
+    return SettingError(f"axes.{key}", f"{first[key]} and {second[key]} mean the same. Remove one.")
 
 
 def _require_a_valid_case(study: Study, blocks: Iterable[Block]) -> None:

@@ -189,6 +189,8 @@ def read_variants(schema: type[Settings], document: Document) -> list[Axis]:
         labels = table(variants, name, source)
         if not labels or "." in name or not name:
             raise SettingError(source, "write each variant as [variants.AXIS.LABEL], with no dot in AXIS.")
+        if loose := [label for label, entry in labels.items() if not isinstance(entry, dict)]:
+            raise SettingError(f"{source}.{loose[0]}", f"has no label. Put it under [{source}.LABEL].")
         entries = [table(labels, label, f"{source}.{label}") for label in labels]
         for entry in entries:
             for key, value in entry.items():
@@ -205,9 +207,8 @@ def wiped_tables(axes: list[Axis], base: Document) -> Iterator[SettingError]:
                 old = base.get(key)
                 if isinstance(old, dict) and isinstance(value, dict) and (lost := old.keys() - value.keys()):
                     problem = f"replaces the whole table, dropping {', '.join(sorted(lost))}."
-                    yield SettingError(
-                        f"{axis.source}.{label}.{key}", f'{problem} To change one key, quote it: "{key}.KEY".'
-                    )
+                    remedy = f'To change one key, quote it: "{key}.KEY".' if value else f"To remove it: {key} = false."
+                    yield SettingError(f"{axis.source}.{label}.{key}", f"{problem} {remedy}")
 
 
 def refuse_overlaps(axes: list[Axis]) -> None:

@@ -2,7 +2,9 @@
 
 import datetime
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -57,17 +59,28 @@ def _read_one(path: Path, named_by: str) -> Document:
         raise InputError(f"{named_by}cannot read {path} ({reason}). Check the path of the study file.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: a study file may have {MAX_BYTES // 10**6} MB. Put data in a data file.")
+    text = ""
     try:
-        document = tomllib.loads(decode(data))
+        text = decode(data)
+        document = tomllib.loads(text)
         check_plain(document)
     except SettingError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Text and expressions need quotes.") from None
+        raise InputError(f"{path}: not valid TOML: {error}. {_toml_advice(text, str(error))}") from None
     # A line written below [axes] lands in that table, where it could mean nothing else.
     if isinstance(document.get("axes"), dict) and "exclude" in document["axes"]:
         document.setdefault("exclude", document["axes"].pop("exclude"))
     return document
+
+
+def _toml_advice(text: str, error: str) -> str:
+    """Text pasted from a page or a word processor brings characters that only look right."""
+    if place := re.search(r"at line (\d+), column (\d+)", error):
+        letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not letter.isascii() and not letter.isalnum():
+            return f"There is a {unicodedata.name(letter, 'special character').lower()} there. Type a plain one."
+    return "Text and expressions need quotes."
 
 
 def check_plain(value: Any, key: str = "", depth: int = 0) -> None:
@@ -138,6 +151,8 @@ def with_value(document: Any, key: str, value: Any, done: str = "") -> Any:
         items, at = list(document), int(part) - 1
         items[at] = with_value(items[at], rest, value, here) if rest else value
         return items
+    if document is False:
+        raise SettingError(here, f"{done} is false, which removes it. Make it a table, or exclude this combination.")
     if not isinstance(document, dict):
         raise SettingError(here, f"{done} is a single value. Make it a list or a table first.")
     return {**document, part: with_value(document.get(part, {}), rest, value, here) if rest else value}

@@ -101,7 +101,7 @@ def _check(node: ast.expr, names: set[str], depth: int) -> None:
         case ast.BinOp(op=ast.BitXor()):
             raise InputError("^ is not a power. Write ** instead.")
         case ast.Tuple():
-            raise InputError("a comma is out of place. Write decimals with a point.")
+            raise InputError("a comma is out of place. Write decimals with a point, and lists in [ ].")
         case ast.BinOp() if type(node.op) in OPERATORS:
             children = [node.left, node.right]
         case ast.UnaryOp() if type(node.op) in OPERATORS:

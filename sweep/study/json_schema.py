@@ -36,10 +36,19 @@ def _loosened(node: Any) -> Any:
     return {key: _loosened(item) for key, item in node.items() if key not in ("required", "title", "description")}
 
 
+def _or_false(allowed: dict[str, Any]) -> dict[str, Any]:
+    return {"anyOf": [allowed, {"const": False}]}
+
+
 def json_schema(settings: type[Settings]) -> str:
     schema = _loosened(settings.model_json_schema())
     single = [{"type": ["number", "string"]}, {"$ref": "#/$defs/Series"}]
     schema["$defs"]["Series"] = _loosened(Series.model_json_schema())
     schema["$defs"]["Value"] = {"anyOf": [*single, {"type": "array", "items": {"anyOf": single}}]}
+    for table in (schema, *schema["$defs"].values()) if settings.false_removes else ():
+        for key, allowed in table.get("properties", {}).items():
+            if isinstance(allowed.get("additionalProperties"), dict):
+                allowed["additionalProperties"] = _or_false(allowed["additionalProperties"])
+            table["properties"][key] = _or_false(allowed)
     schema["properties"] = STUDY_PROPERTIES | schema["properties"]
     return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}, indent=1)

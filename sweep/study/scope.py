@@ -7,6 +7,7 @@ import keyword
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -134,6 +135,8 @@ class Scope:
     def _look_up(self, name: str, key: str) -> Any:
         if name in self.names:
             return self.names[name]
+        if name not in self.parameters:  # the parser respells some letters: a keyboard's micro sign becomes mu
+            name = next((given for given in self.parameters if normalize("NFKC", given) == name), name)
         if name in self.parameters:
             if name in self._pending or len(self._pending) > MAX_PARAMETER_DEPTH:
                 problem = f"depends on itself, or on a chain of over {MAX_PARAMETER_DEPTH} parameters. Break it."

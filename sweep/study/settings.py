@@ -3,7 +3,7 @@
 import types
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from sweep.errors import SettingError, suggest
 from sweep.study.data import DataFiles
@@ -32,10 +32,23 @@ class Settings(Section):
 
     # Goes into every case's id. Raise it when the same settings would give another answer.
     revision: ClassVar[str]
+    # The tables whose names do nothing unless they are mentioned, and what should mention them.
+    name_users: ClassVar[dict[str, str]] = {}
+    false_removes: ClassVar[bool] = False  # only for models in which no switch is on by default
 
     parameters: dict[str, Value] = {}
     solver: SolverSettings = SolverSettings()
     output: OutputSettings = OutputSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _remove_false(cls, given: Any) -> Any:
+        if not (cls.false_removes and isinstance(given, dict)):
+            return given
+        kept = without_false(given)
+        if isinstance(given.get("solver"), dict) and "options" in kept["solver"]:
+            kept["solver"]["options"] = given["solver"]["options"]  # a solver's own switches may be on by default
+        return kept
 
     def deciding(self) -> dict[str, Any]:
         """All that can change an answer. The time limit decides only whether there is one."""
@@ -81,6 +94,8 @@ def locate(schema: type[BaseModel], key: str) -> Place:
             place = _unwrap(get_args(table)[-1])
         elif isinstance(table, type) and issubclass(table, BaseModel):
             fields = {field.alias or name: field for name, field in table.model_fields.items()}
+            if depth == 0 and part in STUDY_KEYS:
+                raise SettingError(here, "belongs to the whole study, so it cannot vary. Set it once, at the top.")
             if part not in fields:
                 choices = [*fields, *(STUDY_KEYS if depth == 0 else ())]
                 raise UnknownKeyError(here, f"unknown key. {suggest(part, choices)}")
@@ -113,6 +128,15 @@ _EXPECTED = {
     "int_type": "a whole number",
     "float_type": "a number",
 }
+
+
+def without_false(value: Any) -> Any:
+    """TOML has no null, so `false` takes back what another file or the base of a variant gives."""
+    if isinstance(value, list):
+        return [without_false(item) for item in value]
+    if isinstance(value, dict):
+        return {name: without_false(item) for name, item in value.items() if item is not False}
+    return value
 
 
 def validate(schema: type[Valid], document: dict[str, Any], files: DataFiles | None = None, prefix: str = "") -> Valid:

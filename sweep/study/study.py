@@ -21,6 +21,7 @@ from sweep.study.identity import plain
 from sweep.study.overrides import override
 from sweep.study.sample import read_sample
 from sweep.study.settings import STUDY_KEYS, Settings, UnknownKeyError, check_keys, validate
+from sweep.study.unused import unused_names
 from sweep.study.values import Swept
 
 MAX_CASES = 10**9
@@ -53,8 +54,9 @@ class Study:
             self._check_axes()
             self._rules, warnings = read_rules(document, self.axes)
         except SettingError as error:
-            raise InputError(self.describe(error)) from None
+            raise InputError(self.describe(self._with_full_key(error))) from None
         self.warnings = [self.describe(warning) for warning in (*warnings, *wiped_tables(self.axes, self.base))]
+        self.warnings += self._unused_names()
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
         self._swept = {key: Swept(key) for axis in self._numeric.values() for key in axis.cells}
@@ -73,6 +75,21 @@ class Study:
             except SettingError as error:
                 raise InputError(f"{self.path} (--set): {error}") from None
         return Study(self.path, document, origins, self.files.fork(), self._find_model) if overrides else self
+
+    def _with_full_key(self, error: SettingError) -> SettingError:
+        """A key given without its tables, like K for reactions.growth.K."""
+        if isinstance(error, UnknownKeyError) and "Did you mean" not in error.problem:
+            keys = [key for key, _ in documents.leaves(self.base) if key.endswith(f".{error.key}")]
+            if keys:
+                return SettingError(error.key, f"unknown key. Did you mean {' or '.join(map(repr, keys[:3]))}?")
+        return error
+
+    def _unused_names(self) -> Iterator[str]:
+        """Not those of a file that this one extends: replacing an expression leaves its parameters behind."""
+        for source, warning in unused_names(self.document, self.schema.name_users):
+            files = [file for key, file in self.origins.items() if within(key, source) or within(source, key)]
+            if own := [file for file in files if file in (str(self.path), f"{self.path} (--set)")]:
+                yield f"{own[-1]}: {warning}"
 
     def _check_name(self) -> None:
         name = self.name

@@ -63,7 +63,7 @@ def read_network(
     pipes, listed_candidates = listed[: len(network.pipes)], listed[len(network.pipes) :]
     if network.topology:
         if pipes:
-            raise SettingError("network.topology", "network.pipes is given too. Remove one, or set pipes = [].")
+            raise SettingError("network.topology", "network.pipes is given too. Remove one, or set it to false.")
         pipes = pipes_of(network.topology, shape.tanks, shape.seed)
     entries = [(f"network.pipes.{k}", pipe) for k, pipe in enumerate(network.pipes, 1)]
     values = {name: _by_pipe(scopes.time, pipes, entries, network, "network", name) for name in ("flow", "diffusion")}
@@ -153,7 +153,7 @@ def _balance_water(
             "network.outflow",
             lambda at: (
                 f"the water balance fails{scope.where(agrees, at)}: inflow and pipes leave {at(rest):g}, "
-                f"not {at(given['outflow']):g}. Give only one of inflow and outflow."
+                f"not {at(given['outflow']):g}. Remove inflow or outflow, or set it to false."
             ),
         )
     elif not (may_lack_inflow and other == "inflow"):

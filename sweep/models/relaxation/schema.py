@@ -117,6 +117,8 @@ class ExactnessSettings(Section):
 
 class RelaxationSettings(Settings):
     revision: ClassVar[str] = "relaxation 1"
+    name_users: ClassVar[dict[str, str]] = {"parameters": "expression", "species": "reaction or objective"}
+    false_removes: ClassVar[bool] = True
 
     network: NetworkSettings
     species: dict[str, SpeciesSettings]
