@@ -71,7 +71,7 @@ def describe_status(status: "Status") -> str:
     lines = [f"{status.name}: {min(stored, status.cases):,} of {status.cases:,} cases{added} stored"]
     lines[0] += f": {_tally(status.statuses)}" if stored else ""
     lines += [f"Running: {line}" for line in status.running]
-    if status.seconds_left is not None:
+    if status.seconds_left:
         lines.append(f"Time left: about {duration(status.seconds_left)}")
     elif not status.running:
         lines.append("No run is live. Run the study again to resume." if status.missing else "Finished.")

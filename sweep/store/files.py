@@ -131,6 +131,12 @@ def write_table(path: Path, table: pa.Table) -> None:
     Draft(path, encode(table)).publish()
 
 
+def decode(contents: bytes) -> pq.ParquetFile:
+    """From a copy in Arrow's own memory: one of its threads that drops Python's while Python exits aborts it."""
+    copy = pa.BufferOutputStream()
+    copy.write(contents)
+    return pq.ParquetFile(pa.BufferReader(copy.getvalue()), pre_buffer=False, page_checksum_verification=True)
+
+
 def read_table(path: Path) -> pa.Table:
-    contents = pa.BufferReader(path.read_bytes())
-    return pq.ParquetFile(contents, page_checksum_verification=True).read(use_threads=False)
+    return decode(path.read_bytes()).read(use_threads=False)

@@ -153,12 +153,13 @@ class Layout:
         if field.name == REVISION:
             return pa.array(map(self._revisions.get, table[RUN.name].to_pylist()), field.type)
         values = np.full(len(table), None, object)
-        numbered = table.append_column("row", pa.array(np.arange(len(table))))
+        numbered = table.append_column("row", pa.array(range(len(table)), pa.int64()))
         for run in set(table[RUN.name].unique().to_pylist()) & set(self._studies):
             study = self._studies[run]
             own = numbered.filter(pa.array(table[RUN.name].to_numpy() == run))
             names = [RUN.name, *study.discrete_columns]
-            for group in own.group_by(names, use_threads=False).aggregate([("row", "list")]).to_pylist():
+            groups = own.select([*names, "row"]).group_by(names, use_threads=False).aggregate([("row", "list")])
+            for group in groups.to_pylist():
                 value = self._value(study, study.choice_at(group), field.name)
                 as_stored = as_text(value) if value is not None and field.type == pa.string() else value
                 values[group["row_list"]] = as_stored

@@ -8,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sweep.store.files import FORMAT_KEY, Draft, Folder, encode, read_table
+from sweep.store.files import FORMAT_KEY, Draft, Folder, decode, encode, read_table
 
 SMALL_BYTES = 4_000_000  # parts are merged until they pass this size
 
@@ -37,7 +37,7 @@ def sound_parts(folder: Folder, paths: Iterable[Path], warn: Warn, mend: bool) -
         except FileNotFoundError:
             continue  # merged by a live run
         if _name(contents) == path.name:
-            file = pq.ParquetFile(pa.BufferReader(contents))
+            file = decode(contents)
             folder.require_format(int(file.schema_arrow.metadata[FORMAT_KEY]))
             yield path, file
         elif mend:

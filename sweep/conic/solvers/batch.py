@@ -1,6 +1,7 @@
 """The batch solver's place among the solvers."""
 
 from functools import lru_cache
+from typing import Any
 
 from sweep.conic.batch.ipm import solve_all
 from sweep.conic.batch.lanes import Buffer
@@ -27,7 +28,7 @@ def solve(programs: Programs, request: Request) -> Reply:
         reply.remark[:] = "too large"
         return reply
     given = Inputs(*(getattr(programs, name) for name in Inputs._fields))
-    arguments = (*workspace, given, Outputs(reply.x, reply.y, reply.iterations), request.tolerance)
+    arguments: tuple[Any, ...] = (*workspace, given, Outputs(reply.x, reply.y, reply.iterations), request.tolerance)
     solve_all(*arguments)
     reply.claim[:] = Claim.POINT
     reply.remark[:] = "stalled"  # read only where the point fails the check
