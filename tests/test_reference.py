@@ -101,6 +101,16 @@ def test_gradostat_paper_wheels(difficulty, tanks, expected):
     assert (row["objective"], row["verdict"]) == (pytest.approx(expected, rel=1e-5), "exact")
 
 
+def test_a_case_that_is_only_just_infeasible():
+    """It misses by 5e-6, which defeats Clarabel. Blackman growth makes it linear, so simplex can confirm it."""
+    changes = {"network.topology": "tree", "network.flow": 0.5, "network.tanks": 32, "kinetics": "blackman"}
+    changes |= {"time.scheme": "explicit_euler", "time.boundary": "initial", "time.step": 12 / 17}
+    changes |= {"reactions.growth.mu_max": 0.25, "goal": "all_biogas"}
+    problem = sweep.to_cvxpy(CONFIGS / "exactness.toml", set=changes)
+    problem.solve(solver="HIGHS", primal_feasibility_tolerance=1e-9)
+    assert sweep.solve(CONFIGS / "exactness.toml", set=changes).row["status"] == problem.status == "infeasible"
+
+
 def wastewater(file, bod, ammonia, solver="auto", **more):
     loads = {
         f"species.{name}.load": {"file": str(BSM1 / file), "column": column, "scale": 86400, **more}

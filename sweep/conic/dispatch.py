@@ -16,6 +16,7 @@ from sweep.conic.solvers.base import Claim, Reply, Request
 ALLOWANCE = 10
 INFEASIBLE_TOLERANCE = 1e-5  # then no point within 1e5 of the program's units is feasible
 RAY_TOLERANCE = 1e-6
+FEASIBLE = 1e-7
 NEARLY = 1e-3  # an error below this makes a case inaccurate rather than failed
 
 
@@ -104,7 +105,7 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
             break
 
     answers.status[pending[answers.error[pending] < NEARLY]] = "inaccurate"
-    for case in pending[answers.status[pending] == "failed"]:
+    for case in pending[~(answers.residuals[pending, 0] <= max(accepted, FEASIBLE))]:
         if programs.cost[case].any() or programs.curvature[case].any():
             start = _find_any_point(programs, case, choice)  # an objective can blur the certificate
             if start.status[0] == "infeasible":
