@@ -79,6 +79,19 @@ def test_recovery_steers_free_influents_to_a_local_optimum():
     assert solution.row["recovered_objective"] == pytest.approx(best, rel=2e-3)
 
 
+def test_recovery_finds_the_thriving_state_beside_washout():
+    """The relaxation keeps biomass out of tank 1, so Newton's method starts next to washout."""
+    network = {"topology": "series", "volume": [1, 1], "inflow": [1, 0], "flow": 1, "diffusion": 0.1}
+    changes = {"network": network, "species.S.influent": 3, "species.X.influent": 0, "reactions.growth.mu_max": 4}
+    row = solve(STEADY, changes | {"objective.biogas.growth": [0, 1]}).row
+
+    def mismatch(x):  # S + X is 3 in both tanks
+        return 4 * x * (3 - x) / 3 + np.array([[-1.1, 0.1], [1.1, -1.1]]) @ x
+
+    x = fsolve(mismatch, [2.5, 2.9], xtol=1e-12)
+    assert row["recovered_objective"] == pytest.approx(4 * x[1] * (3 - x[1]) / 3, rel=1e-7)
+
+
 def test_a_limit_that_only_slack_can_meet_has_no_feasible_point():
     row = solve(STEADY, {"reactions.growth.rate_max": 0.5}).row
     assert (row["verdict"], row["optimality_gap"]) == ("inexact", None)

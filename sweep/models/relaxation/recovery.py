@@ -23,6 +23,8 @@ FIRST_PENALTY = 1e-2  # the largest cost in a program is one
 PENALTY_GROWTH = 5
 HEAVY_PENALTY = 30  # slack that does not shrink under it is taken to be forced
 NO_SLACK = 1e-6
+STARVED = 1e-3  # the share of each substrate that a second start keeps
+WASHED_OUT = 0.5  # the loss above which that start is tried
 WORTHWHILE = 0.02  # the share of the remaining loss or slack that a round must win back
 
 
@@ -43,19 +45,32 @@ class _Search:
         self.bound = self.programs.objective(relaxed)
         self.size = np.maximum(np.abs(self.bound), self.programs.objective_floor)
         self.loss, self.ever_solved = np.full(len(relaxed), np.inf), np.zeros(len(relaxed), bool)
+        structure = formulation.structure
+        leaves = (leaf for reaction in structure.reactions for leaf in reaction.growth.leaves())
+        eaten = {leaf.substrate for leaf in leaves if leaf.biomass not in structure.fixed} - set(structure.fixed)
+        self._substrates = [formulation.levels[name].share.columns for name in eaten]
 
-    @np.errstate(all="ignore")
     def try_from(self, x: Floats, wanted: Flags) -> Flags:
         """Returns which cases gained enough to go on."""
-        if not wanted.any():
-            return wanted
-        point, solved = self._equations.solve(x, wanted)
-        self.ever_solved |= solved
-        is_feasible = solved & self._equations.within_limits(point)
-        loss = np.where(is_feasible, (self.programs.objective(point) - self.bound) / self.size, np.inf)
+        loss = self._loss_from(x, wanted)
+        if self._substrates:
+            # From a rate that is too low, a growing biomass leads Newton's method to washout or below zero.
+            starved = x.copy()
+            for columns in self._substrates:
+                starved[:, columns] *= STARVED
+            loss = np.minimum(loss, self._loss_from(starved, wanted & (loss > WASHED_OUT)))
         gained = loss < (1 - WORTHWHILE) * self.loss
         self.loss = np.minimum(self.loss, loss)
         return gained
+
+    @np.errstate(all="ignore")
+    def _loss_from(self, x: Floats, wanted: Flags) -> Floats:
+        if not wanted.any():
+            return np.full(len(x), np.inf)
+        point, solved = self._equations.solve(x, wanted)
+        self.ever_solved |= solved
+        is_feasible = solved & self._equations.within_limits(point)
+        return np.where(is_feasible, (self.programs.objective(point) - self.bound) / self.size, np.inf)
 
 
 def _can_improve(structure: Structure, ever_solved: Flags) -> Flags:
