@@ -142,9 +142,7 @@ def scan(out: Location, *, all: bool = False, trajectories: bool = False) -> "pl
         if not trajectories:
             return cases
         if (stored := results.trajectories()) is None:
-            raise InputError(
-                f"{out}: no case has a stored trajectory. For all, run with --set output.trajectories=all."
-            )
+            raise InputError(f"{out}: no case has a stored trajectory. Run with --set output.trajectories=all.")
         return stored.join(cases, on=["case_id", "run"], how="semi")
 
     return query(Path(out), frame)

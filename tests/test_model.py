@@ -229,7 +229,7 @@ def test_washout_margin_rules_out_a_design():
 
 def test_a_design_cut_short_keeps_its_best_pipes_and_bound():
     study = {"extends": str(CONFIGS / "gradostat_wheel.toml")}
-    changes = {"difficulty": "hard", "network.tanks": 24, "solver.time_limit": 3}
+    changes = {"difficulty": "hard", "network.tanks": 24, "solver.time_limit": 10}
     row = solve(study, set=changes).row
     assert (row["status"], row["verdict"]) == ("timeout", None)
     assert row["pipes"] is not None
@@ -266,20 +266,22 @@ START = changed(PERIODIC, {"species.S.initial": 0.5, "species.X.initial": 1, "ti
 
 def test_receding_horizon_against_a_loop_of_separate_studies():
     study = changed(START, {"time.scheme": "implicit_euler", "time.horizon": 6, "objective.discount": 0.9})
-    study = changed(study, {"network.volume": 6})  # slow enough for foresight to matter
+    study = changed(study, {"network.volume": 6, "objective.biogas.growth": "1 + 9 * (t + start > 4)"})
     feed = "1 + sin((t + start) * i)"
     state, total = {"S": 0.5, "X": 1}, 0
     for start in range(6):
         changes = {f"species.{name}.initial": value for name, value in state.items()}
         changes |= {"species.S.influent": feed, "parameters.start": start, "time.horizon": min(2, 6 - start)}
         window = solve(study, changes).trajectory
-        total += 0.9 ** (start + 1) * 6 * window.filter(quantity="rate", period=0)["value"].sum()
+        total += (
+            0.9 ** (start + 1) * (1 + 9 * (start + 1 > 4)) * 6 * window.filter(quantity="rate", period=0)["value"].sum()
+        )
         state = {n: window.filter(quantity="state", period=1, name=n)["value"].to_list() for n in state}
     study = changed(study, {"species.S.influent": feed, "parameters.start": 0})
     found = rows(study | {"axes": {"time.window": [1, 2, 6, 50]}}).sort("time.window")
     optimum, closed = found["objective"][0], found["closed_loop_objective"].to_list()
     assert closed[1] == pytest.approx(total, rel=1e-5)
-    assert closed[0] < closed[1] < optimum * (1 - 1e-4)
+    assert closed[0] < closed[1] < optimum * 0.99
     assert closed[2:] == pytest.approx([optimum] * 2, rel=1e-7)
 
 

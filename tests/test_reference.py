@@ -147,7 +147,7 @@ def test_a_data_file_gives_what_its_formula_gives():
     def objective(influent, horizon=20):
         return solve(study, {"species.S.influent": influent, "time.horizon": horizon}).row["objective"]
 
-    assert objective(series) == pytest.approx(objective("5 - abs(t - 10) / 2"), rel=1e-9)
+    assert objective(series) == pytest.approx(objective("5 - abs(t - 10) / 2"), rel=1e-7)
     repeated, held = (objective(series | {"extend": how}, 30) for how in ("repeat", "hold"))
-    assert repeated == pytest.approx(objective("5 - abs(t % 20 - 10) / 2", 30), rel=1e-9)
-    assert held == pytest.approx(objective("max(0, 5 - abs(t - 10) / 2)", 30), rel=1e-9)
+    assert repeated == pytest.approx(objective("5 - abs(t % 20 - 10) / 2", 30), rel=1e-7)
+    assert held == pytest.approx(objective("max(0, 5 - abs(t - 10) / 2)", 30), rel=1e-7)

@@ -32,6 +32,12 @@ def _mosek_shortfall(raw: Any) -> float:
     return raw["task"].getdouinf(mosek.dinfitem.mio_obj_abs_gap)
 
 
+# They cost more than they gain on pipe designs. The sub-NLP heuristic stays: it finds the first designs.
+SLOW_PARTS_OF_SCIP = (
+    *(f"heuristics/{name}" for name in ("mpec", "multistart", "nlpdiving", "undercover")),
+    *("separating/aggregation", "separating/gomory", "propagating/obbt"),
+)
+
 DIALECTS = {
     "mosek": Dialect(
         tuple(f"MSK_DPAR_INTPNT_CO_TOL_{part}" for part in ("PFEAS", "DFEAS", "REL_GAP")),
@@ -45,9 +51,7 @@ DIALECTS = {
     "scip": Dialect(
         time_limit="limits/time",
         mip_gap="limits/gap",
-        # These heuristics and cuts cost more than they gain on pipe designs: up to 25 times the time.
-        fixed={"misc/catchctrlc": False, "nlp/disable": True}
-        | {f"{part}/freq": -1 for part in ("separating/aggregation", "separating/gomory", "propagating/obbt")},
+        fixed={"misc/catchctrlc": False} | {f"{part}/freq": -1 for part in SLOW_PARTS_OF_SCIP},
         group="scip_params",
         shortfall=lambda raw: raw["model"].getPrimalbound() - raw["model"].getDualbound(),
     ),
