@@ -14,7 +14,8 @@ def assert_agrees(row, expected):
         assert row["objective"] == pytest.approx(expected.objective, rel=1e-6, abs=1e-8)
 
 
-@pytest.mark.parametrize("seed", sorted(set(range(150)) - {69}))  # the oracle cannot settle 69
+# The oracle cannot settle 69. In the last two, multipliers are mere noise.
+@pytest.mark.parametrize("seed", [*range(69), *range(70, 150), 1076, 1152])
 def test_random_case(seed):
     case = random_case(seed)
     expected = oracle.solve(case)

@@ -90,7 +90,9 @@ def _gradients(plant: Plant, solution: Solution) -> tuple[Floats, Floats]:
     for name in (species.name for species in structure.species):
         slope = plant.values.get(f"objective.effluent.{name}", NOTHING) * plant["outflow"]
         if (key := f"objective.tracking.{name}") + ".weight" in plant:
-            slope = slope + 2 * plant[f"{key}.weight"] * (solution.concentrations[name] - plant[f"{key}.target"])
+            miss = solution.concentrations[name] - plant[f"{key}.target"]
+            is_noise = np.abs(miss) < ZERO_MULTIPLIER * plant[f"species.{name}.unit"]
+            slope = slope + 2 * plant[f"{key}.weight"] * np.where(is_noise, 0.0, miss)
         by_state.append(sign * slope)
     by_rate = [
         sign * plant.values.get(f"objective.biogas.{r.name}", NOTHING) * plant["volume"] for r in structure.reactions
@@ -212,11 +214,12 @@ def theory_columns(plant: Plant, solution: Solution, found: Flags) -> dict[str, 
     if linearised.state_count(plant) > linearised.MAX_STATES:
         return columns
     applies = found & (network["outflow_connected"] | (not is_steady))
-    columns["min_growth_multiplier"] = guarantee(growth_multipliers(plant, solution).min(axis=(1, 2, 3)), applies)
+    least = growth_multipliers(plant, solution).min(axis=(1, 2, 3))
+    columns["min_growth_multiplier"] = guarantee(least, applies)
     if any(key.startswith("objective.tracking") for key in plant.values):
         return columns
-    if is_steady:
-        columns["bioprocess_corollary_3"] = guarantee(_corollary_3(plant, solution), applies)
+    if is_steady:  # the corollary proves the multipliers positive, which is void if they are lost in rounding
+        columns["bioprocess_corollary_3"] = guarantee(_corollary_3(plant, solution) & (least > 0), applies)
     else:
         along_states, along_rates = _gradients(plant, solution)
         helps = _always(_times(linearised.production(plant), along_states) < 0)

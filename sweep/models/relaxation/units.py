@@ -61,8 +61,9 @@ def fitted_units(plant: Plant, solution: Solution) -> tuple[Plant, np.ndarray]:
         size = (peak(z) / former).ravel()
         far |= (size < 1 / FAR) | (size > FAR)
         if species.free:
-            key = f"{species.key}.influent_unit"
-            values[key] = np.maximum(peak(solution.influents[species.name]), plant[key] / FAR**2)
+            # An influent of zero still needs a unit in which it would matter.
+            fed = peak(solution.influents[species.name])
+            values[f"{species.key}.influent_unit"] = np.maximum(fed, peak(values[f"{species.key}.unit"]))
     return plant.with_values(values), far
 
 
