@@ -29,7 +29,7 @@ def peak_megabytes() -> float:
 
 def mixed_sweep() -> None:
     lines = []
-    for label, options in (("the demo", []), ("one case of each structure", ["--set=reactions.growth.mu_max=1"])):
+    for label, options in (("the demo", []), ("the demo with one growth rate", ["--set=reactions.growth.mu_max=1"])):
         solvers = ("auto", "batch", "clarabel", "qoco")
         seconds = [timed_run(CONFIGS / "demo.toml", f"--solver={name}", *options)[0] for name in solvers]
         lines.append([label, *(f"{own:.1f}" for own in seconds), f"{seconds[0] / min(seconds[1:]):.2f}"])

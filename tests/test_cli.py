@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from support import PERIODIC, STEADY, cli, command, rows, write
+from support import CONFIGS, PERIODIC, STEADY, cli, command, rows, write
 
 import sweep
 
@@ -95,3 +95,10 @@ def test_without_a_writable_cache_kernels_go_to_one_private_folder(tmp_path, mon
     assert (folder(), first.parent.parent) == (first, tmp_path)
     first.parent.chmod(0o777)
     assert folder() != first
+
+
+def test_a_model_with_its_own_solver_takes_auto_and_no_other():
+    study = CONFIGS / "own_model.toml"
+    assert sweep.solve(study, solver="auto", set={"blend.capacity": 8}).row["status"] == "optimal"
+    with pytest.raises(sweep.InputError, match="chooses its own solver"):
+        sweep.solve(study, solver="qoco")

@@ -151,7 +151,7 @@ class Plugin(BatchModel):
         return validate(self._kind.Schema, table, prefix=self._table)
 
     def check_setup(self, settings: Settings) -> None:
-        if given := sorted(settings.solver.model_fields_set - {"time_limit"}):
+        if given := sorted(settings.solver.model_dump(exclude_defaults=True, exclude={"time_limit"})):
             raise SettingError(
                 f"solver.{given[0]}", f"this model chooses its own solver. Use the keys of [{self._table}]."
             )
