@@ -115,6 +115,21 @@ def test_infeasible_cases_are_told_from_their_batch_mates(solver):
     assert programs.objective(answers.x)[::2] == pytest.approx([-2, -3, -1.001], rel=1e-7)
 
 
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e12])
+def test_a_limit_that_is_far_away_costs_the_batch_solver_nothing(far):
+    builder = Builder(1)
+    u, v, w = (builder.variable((1,)) for _ in range(3))
+    builder.hyperbolic(u, v, w)
+    builder.zero(u + v - 4)
+    builder.nonnegative(1 - u / far)
+    builder.minimise(-w)
+    programs = builder.finish()
+    reply = solver_function("batch")(programs, Request(1e-11))
+    assert check.optimality(programs, reply.x, reply.y).worst() < 1e-10
+    assert programs.objective(reply.x) == pytest.approx(-2, rel=1e-10)
+    assert reply.iterations[0] < 10
+
+
 def test_a_ray_without_a_feasible_point_is_not_unbounded():
     builder = Builder(2)
     u, v = builder.variable((1,)), builder.variable((1,))

@@ -12,13 +12,14 @@ from sweep.conic.batch.ldl import Factor, factorise, solve_backward, solve_forwa
 from sweep.conic.batch.symbolic import Supernodes
 from sweep.conic.batch.system import Data, Plan, Point, Step
 from sweep.conic.batch.transfer import Inputs, Outputs, equilibrate, load, unload
-from sweep.conic.jit import entry_point, kernel
+from sweep.conic.jit import entry_point, inline, kernel
 from sweep.conic.program import CONE_SIZE
 
 MAX_ITERATIONS = 100
 MAX_REFINEMENTS = 4
-STEP_FRACTION = 0.99
-STARTING_DEPTH = 0.1
+SHORT_STEP_FRACTION, FULL_STEP_FRACTION = 0.8, 0.999  # of the way to the cone's boundary
+MOST_CAUTION = 1e4
+STARTING_DEPTH = 0.01
 PATIENCE = 10  # iterations without halving the error, after which a lane gives up
 WORTH_SAVING = 1e-5  # a point with a larger error cannot pass any check
 
@@ -39,10 +40,35 @@ def _shift_inside(plan: Plan, v: Buffer) -> None:
 
 
 @kernel
-def _solve_predictor(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor) -> None:
-    newton.assemble(plan, data, point, step)
+def _solve_predictor(
+    plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor, caution: Lanes
+) -> None:
+    newton.assemble(plan, data, point, step, caution)
     factorise(nodes, factor, step.system, plan.sign, step.dx)
     solve_backward(nodes, factor, step.dx)
+
+
+@kernel
+def _solve_corrector(
+    plan: Plan, nodes: Supernodes, data: Data, step: Step, factor: Factor, wanted: Mask, acceptable: Lanes
+) -> Lanes:
+    """Refine each lane's step for as long as that is needed and helps. Returns the error that remains."""
+    remaining = splat(1e300)
+    for _ in range(1 + MAX_REFINEMENTS):
+        solve_forward(nodes, factor, step.correction)
+        solve_backward(nodes, factor, step.correction)
+        previous, remaining = remaining, newton.correct(plan, data, step, wanted)
+        wanted = wanted & (remaining > acceptable) & (remaining < 0.5 * previous)
+        if not any_lane(wanted):
+            break
+    return remaining
+
+
+@inline
+def _step_length(longest: Lanes) -> Lanes:
+    """A short step means that the point is badly centred, so it keeps further from the boundary."""
+    reach = smaller(1.0, longest)
+    return smaller(1.0, longest * (SHORT_STEP_FRACTION + (FULL_STEP_FRACTION - SHORT_STEP_FRACTION) * reach * reach))
 
 
 @kernel
@@ -58,7 +84,7 @@ def _start(plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, 
     for entry in range(plan.row_start[plan.equalities]):
         step.system[entry] = data.matrix[entry]
     newton.residuals(plan, data, point, step)
-    _solve_predictor(plan, nodes, data, point, step, factor)
+    _solve_predictor(plan, nodes, data, point, step, factor, splat(1.0))
     newton.predict(plan, step)
     for row in range(plan.equalities, plan.rows):
         step.dz[row] -= step.lam[row]
@@ -91,7 +117,7 @@ def _iterate(
     degree = max(1, plan.linear_rows - plan.equalities + (plan.rows - plan.linear_rows) // CONE_SIZE)
     iterations, idle = splat(0.0), splat(0.0)
     best, milestone = splat(WORTH_SAVING), splat(1e300)
-    active = iterations < 1.0
+    active, caution = iterations < 1.0, splat(1.0)
     for _ in range(MAX_ITERATIONS):
         infeasibility, gap, primal, dual = newton.residuals(plan, data, point, step)
         size = larger(floor, magnitude(primal + offset))
@@ -108,23 +134,19 @@ def _iterate(
             break
         iterations += select(active, 1.0, 0.0)
 
-        _solve_predictor(plan, nodes, data, point, step, factor)
+        _solve_predictor(plan, nodes, data, point, step, factor, caution)
         length, across = newton.predict(plan, step)
         left = smaller(1.0, larger(0.0, 1.0 - length + length * length * across / gap))
-        newton.aim(plan, step, left * left * left * gap / degree)
+        newton.aim(plan, step, left * left * gap / degree)
 
-        acceptable = 0.1 * larger(progress, tolerance)
-        wanted, previous = active, splat(1e300)
-        for _ in range(1 + MAX_REFINEMENTS):
-            solve_forward(nodes, factor, step.correction)
-            solve_backward(nodes, factor, step.correction)
-            remaining = newton.correct(plan, data, step, wanted)
-            wanted = wanted & (remaining > acceptable) & (remaining < 0.5 * previous)
-            previous = remaining
-            if not any_lane(wanted):
-                break
+        target = larger(progress, tolerance)
+        remaining = _solve_corrector(plan, nodes, data, step, factor, active, 0.1 * target)
 
-        length = smaller(1.0, STEP_FRACTION * newton.longest_step(plan, step))
+        length = _step_length(newton.longest_step(plan, step))
+        is_sound = (remaining < target) | (caution > MOST_CAUTION)
+        if any_lane(active & ~is_sound):  # rounding has spoilt the factor: try again with more regularisation
+            newton.keep_step(plan, step, is_sound)
+            length, caution = select(is_sound, length, 0.0), select(is_sound, caution, 10.0 * caution)
         newton.advance(plan, data, point, step, length)
     return iterations
 

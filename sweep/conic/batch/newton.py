@@ -94,14 +94,17 @@ def residuals(plan: Plan, data: Data, point: Point, step: Step) -> tuple[Lanes, 
 
 
 @kernel
-def assemble(plan: Plan, data: Data, point: Point, step: Step) -> None:
-    """Scale, fill in the matrix, and put the predictor's right-hand side (target = -lam) in `dx`."""
+def assemble(plan: Plan, data: Data, point: Point, step: Step, caution: Lanes) -> None:
+    """Scale, fill in the matrix, and put the predictor's right-hand side (target = -lam) in `dx`.
+
+    `caution` multiplies the regularisation.
+    """
     system, diagonal = step.system, plan.row_start[plan.equalities]
     for entry in range(diagonal + plan.unknowns, plan.system_entries):
         system[entry] = 0.0
     for j in range(plan.unknowns):
         shift = PRIMAL_REGULARISATION if plan.sign[j] > 0 else -DUAL_REGULARISATION
-        system[diagonal + j] = data.curvature[j] + shift
+        system[diagonal + j] = data.curvature[j] + shift * caution
         step.dx[j] = step.residual[j]
     scaled, pair = step.scaled_matrix, 0
     for row in range(plan.equalities, plan.linear_rows):
@@ -218,6 +221,15 @@ def longest_step(plan: Plan, step: Step) -> Lanes:
         s_low = smaller(s_low, cones.relative_eigenvalues(lam, step.w_extra[row + 2], ds)[0])
         z_low = smaller(z_low, cones.relative_eigenvalues(lam, step.w_extra[row + 2], dz)[0])
     return -1.0 / smaller(s_low, z_low)
+
+
+@kernel
+def keep_step(plan: Plan, step: Step, lanes: Mask) -> None:
+    """Clear the step in the other lanes. A length of zero would not do, since it may hold NaN."""
+    for j in range(plan.unknowns):
+        step.dx[j] = select(lanes, step.dx[j], 0.0)
+    for row in range(plan.equalities, plan.rows):
+        step.dz[row] = select(lanes, step.dz[row], 0.0)
 
 
 @kernel

@@ -64,7 +64,8 @@ def equilibrate(plan: Plan, data: Data, column_size: Buffer) -> Lanes:
         row = 0
         while row < plan.rows:
             end = row + (1 if row < plan.linear_rows else CONE_SIZE)  # a cone's rows must scale alike
-            size = splat(0.0)
+            # A limit that is far away must not get a huge slack: the starting point would grow to match it.
+            size = splat(0.0) if row < plan.equalities else larger(data.rhs[row], 0.0)
             for entry in range(plan.row_start[row], plan.row_start[end]):
                 size = larger(size, magnitude(data.matrix[entry]) * data.column_scale[plan.column[entry]])
             scale = _inverse(size)
