@@ -243,3 +243,103 @@ def test_names_used_only_in_a_variant_or_left_behind_by_extends_are_not():
 
 def test_a_parameter_may_be_the_micro_sign():
     assert solve(STEADY, {"parameters.\u00b5": 1, MU: "\u00b5"}).row["objective"] == pytest.approx(8.81083928)
+
+
+INHERITED = STEADY | {"axes": {K: [1, 2], MU: [3]}, "variants": {"feed": {"linear": {}, "log": {"network.flow": 0.5}}}}
+
+
+def test_names_that_ranges_use_are_free_elsewhere():
+    write(INHERITED, name="base.toml")
+    child = {"extends": "base.toml", "variants": {"feed": {"log": {"network.flow": 0.7}}}}
+    assert points(child) == [(feed, k, 3) for feed in ("linear", "log") for k in (1, 2)]
+    assert points({"model": "penicillin", "axes": {"penicillin": {"points": [2, 3]}}}) == [(2,), (3,)]
+    assert points(STEADY | {"axes": {"parameters": {"linear": [0, 1]}}}) == [(0,), (1,)]
+
+
+@pytest.mark.parametrize(
+    ("table", "given"), [("axes", [0.1, 0.2]), ("sample", [0.1, 0.2]), ("sample", {"log": [0.1, 0.2]})]
+)
+def test_an_inherited_axis_is_replaced_with_or_without_quotes(table, given):
+    method, unquoted = {"method": "vertices"} if table == "sample" else {}, {"reactions": {"growth": {"K": given}}}
+    write(STEADY | {table: method | {K: [1, 2]}}, name="base.toml")
+    assert points({"extends": "base.toml", table: unquoted}) == [(0.1,), (0.2,)]
+    with pytest.raises(sweep.InputError, match=f"study.toml: {table}.{K}: is given twice"):
+        points(STEADY | {table: method | {K: [1, 2]} | unquoted})
+
+
+@pytest.mark.parametrize(
+    ("removal", "key", "expected"),
+    [
+        ({"axes": {K: False}}, f"axes.{K}", [("linear", 3), ("log", 3)]),
+        ({"axes": False}, "axes", [("linear",), ("log",)]),
+        ({"variants": {"feed": {"log": False}}}, "variants.feed.log", [("linear", 1, 3), ("linear", 2, 3)]),
+        ({"variants": {"feed": False}}, "variants.feed", [(1, 3), (2, 3)]),
+    ],
+)
+def test_false_takes_back_an_axis_or_a_variant(removal, key, expected):
+    base = write(INHERITED, name="base.toml")
+    assert points({"extends": "base.toml"} | removal) == points(base, set={key: False}) == expected
+
+
+def test_false_that_takes_back_nothing_is_a_mistake():
+    with pytest.raises(sweep.InputError, match=r"axes\.network\.flow"):
+        points(INHERITED, set={"axes.network.flow": False})
+
+
+def test_a_value_under_an_inherited_axis_is_pointed_out():
+    write(INHERITED, name="base.toml")
+    (warning,) = sweep.load(write({"extends": "base.toml"}, {K: 7})).warnings
+    assert warning.startswith(f"study.toml: {K}: has no effect, since base.toml varies it")
+    assert not sweep.load(write({"extends": "base.toml", "axes": {K: False}}, {K: 7})).warnings
+    assert not sweep.load("base.toml").warnings
+
+
+def test_a_variant_that_wipes_a_deeper_table_is_pointed_out():
+    (warning,) = sweep.load(write(STEADY, {"variants.v.a.reactions.growth.K": 2})).warnings
+    assert "variants.v.a.reactions: replaces the whole table, dropping growth.biomass, growth.law" in warning
+
+
+def test_exclude_names_any_axis_in_any_spelling():
+    fixed = STEADY | {"axes": {"species.X.fixed": [1, 2]}, "exclude": [{"species": {"X": {"fixed": 1}}}]}
+    assert points(fixed) == [(2,)]
+    key, free = "penicillin.final_time", {"min": 72, "max": 100}
+    assert points({"model": "penicillin", "axes": {key: [100, free]}, "exclude": [{key: free}]}) == [("100",)]
+    assert points(STEADY | {"sample": {"method": "vertices", K: [1, 2], "exclude": [{K: 1}]}}) == [(2,)]
+
+
+def test_set_finds_a_label_that_looks_like_a_number():
+    assert points(STEADY | {"variants": {"dose": {"0.50": {}, "1.0": {K: 2}}}}, set={"dose": 1.0}) == [("1.0",)]
+
+
+def test_a_file_can_be_stretched_over_the_horizon():
+    Path("shape.csv").write_text("t,S\n0,1\n1,2\n")
+    stretched = solve(PERIODIC, {"species.S.influent": {"file": "shape.csv", "column": "S", "time_scale": "H"}})
+    ramp = solve(PERIODIC, {"species.S.influent": "1 + t/H"})
+    assert stretched.row["objective"] == pytest.approx(ramp.row["objective"])
+
+
+def test_holding_is_not_advised_for_a_file_that_begins_after_the_horizon():
+    Path("serial.csv").write_text("t,S\n45322,1\n45400,2\n")
+    with pytest.raises(sweep.InputError, match="Count its times from 0"):
+        solve(PERIODIC, {"species.S.influent": {"file": "serial.csv", "column": "S"}})
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("a = 1\na = 2", "line 2.*given twice"),
+        ("[a]\n[a]", "given twice"),
+        ("a = .5", "a digit on each side"),
+        ("a = [1., 2.]", "a digit on each side"),
+        ("a = [1 2]", "commas between"),
+        ("a = 0,5", "with a point"),
+        ("a = True", "lower case"),
+        ('a = "C:\\Users\\feed.csv"', "backslash"),
+        ("a = { b = 1,\n c = 2 }", "on one line"),
+        ("a = 2*t", "need quotes"),
+    ],
+)
+def test_a_slip_in_toml_gets_its_own_remedy(text, advice):
+    Path("slip.toml").write_text(text)
+    with pytest.raises(sweep.InputError, match=advice):
+        sweep.load("slip.toml")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, SettingError, suggest
-from sweep.study.document import SPACINGS, Document, leaves
+from sweep.study.document import SPACINGS, Document, varied_keys
 from sweep.study.settings import Settings, check_keys, locate
 from sweep.study.values import is_number, read_number
 
@@ -99,13 +99,17 @@ def table(document: Document, key: str, source: str = "") -> Document:
     return value
 
 
+def varied(document: Document, name: str) -> Document:
+    return varied_keys(table(document, name), name)
+
+
 def split_keys(joined: str) -> list[str]:
     return [key.strip() for key in joined.split(",")]
 
 
 def read_axes(schema: type[Settings], document: Document) -> list[Axis]:
     axes = []
-    for joined, given in leaves(table(document, "axes"), stop_at=RANGE_KEYS):
+    for joined, given in varied(document, "axes").items():
         source, keys = f"axes.{joined}", split_keys(joined)
         axis = make_axis(schema, source, _values_by_key(source, keys, given))
         _refuse_repeats(axis)
@@ -204,11 +208,21 @@ def wiped_tables(axes: list[Axis], base: Document) -> Iterator[SettingError]:
     for axis in (axis for axis in axes if axis.is_variant):
         for label, entries in zip(*axis.cells.values(), axis.entries or (), strict=True):
             for key, value in entries.items():
-                old = base.get(key)
-                if isinstance(old, dict) and isinstance(value, dict) and (lost := old.keys() - value.keys()):
-                    problem = f"replaces the whole table, dropping {', '.join(sorted(lost))}."
+                if lost := _dropped(base.get(key), value):
+                    problem = f"replaces the whole table, dropping {', '.join(lost)}."
                     remedy = f'To change one key, quote it: "{key}.KEY".' if value else f"To remove it: {key} = false."
                     yield SettingError(f"{axis.source}.{label}.{key}", f"{problem} {remedy}")
+
+
+def _dropped(old: Any, new: Any) -> list[str]:
+    """It looks deeper only along a lone key, which is what a.b.c = 1 makes."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return []
+    lost = sorted(old.keys() - new.keys())
+    if len(new) == 1:
+        ((name, value),) = new.items()
+        lost += [f"{name}.{key}" for key in _dropped(old.get(name), value)]
+    return lost
 
 
 def refuse_overlaps(axes: list[Axis]) -> None:

@@ -1,86 +1,17 @@
-"""Study files as nested dictionaries: reading, `extends`, and dotted keys."""
+"""Studies as nested dictionaries, with dotted keys."""
 
 import datetime
 import os
-import re
-import tomllib
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sweep.errors import InputError, SettingError
-from sweep.study.text import decode
+from sweep.errors import SettingError
 
 Document = dict[str, Any]
 
-MAX_BYTES = 20_000_000
-MAX_EXTENDS = 32
 MAX_NESTING = 32
 SPACINGS = ("linear", "log")
-
-
-def read(path: Path) -> tuple[Document, dict[str, str]]:
-    """The file merged over those that it extends, and the file that set each key."""
-    chain: list[tuple[Path, Document]] = []
-    current, named_by = path, ""
-    while True:
-        if any(os.path.realpath(current) == os.path.realpath(seen) for seen, _ in chain):
-            raise InputError(f"{named_by}{current} ends up extending itself. Remove one `extends`.")
-        if len(chain) > MAX_EXTENDS:
-            raise InputError(f"{path}: extends: more than {MAX_EXTENDS} files in a chain. Merge some.")
-        document = _read_one(current, named_by)
-        chain.append((current, document))
-        if (parent := document.pop("extends", None)) is None:
-            break
-        named_by = f"{current}: extends: "
-        if not isinstance(parent, str):
-            raise InputError(f"{named_by}give the path of one file, in quotes.")
-        current = current.parent / _native(parent)
-
-    merged: Document = {}
-    origins: dict[str, str] = {}
-    for file, document in reversed(chain):
-        document = move_paths(document, file.parent, path.parent)
-        source, _, name = str(document.get("model")).rpartition(":")
-        if source.endswith(".py"):
-            document["model"] = f"{move_paths(source, file.parent, path.parent, 'file')}:{name}"
-        merged = merge(merged, document)
-        origins |= {key: str(file) for key, _ in leaves(document)}
-    return merged, origins
-
-
-def _read_one(path: Path, named_by: str) -> Document:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"{named_by}cannot read {path} ({reason}). Check the path of the study file.") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: a study file may have {MAX_BYTES // 10**6} MB. Put data in a data file.")
-    text = ""
-    try:
-        text = decode(data)
-        document = tomllib.loads(text)
-        check_plain(document)
-    except SettingError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}. {_toml_advice(text, str(error))}") from None
-    # A line written below [axes] lands in that table, where it could mean nothing else.
-    if isinstance(document.get("axes"), dict) and "exclude" in document["axes"]:
-        document.setdefault("exclude", document["axes"].pop("exclude"))
-    return document
-
-
-def _toml_advice(text: str, error: str) -> str:
-    """Text pasted from a page or a word processor brings characters that only look right."""
-    if place := re.search(r"at line (\d+), column (\d+)", error):
-        letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
-        if not letter.isascii() and not letter.isalnum():
-            return f"There is a {unicodedata.name(letter, 'special character').lower()} there. Type a plain one."
-    return "Text and expressions need quotes."
 
 
 def check_plain(value: Any, key: str = "", depth: int = 0) -> None:
@@ -97,7 +28,7 @@ def check_plain(value: Any, key: str = "", depth: int = 0) -> None:
             check_plain(item, key, depth + 1)
 
 
-def _native(path: str) -> str:
+def native_path(path: str) -> str:
     return os.path.expanduser(path.replace("\\", "/"))
 
 
@@ -112,15 +43,13 @@ def move_paths(value: Any, old_folder: Path, new_folder: Path, key: str = "") ->
         return [move_paths(item, old_folder, new_folder, key) for item in value]
     if not isinstance(value, str) or key.strip().rpartition(".")[2] != "file":
         return value
-    path = _native(value)
+    path = native_path(value)
     if os.path.isabs(path) or old_folder == new_folder:
         return path
     return os.path.relpath(os.path.realpath(old_folder / path), os.path.realpath(new_folder))
 
 
 def merge(base: Document, over: Document) -> Document:
-    if any(spacing in over for spacing in SPACINGS):  # a range has one spacing
-        base = {key: value for key, value in base.items() if key not in SPACINGS}
     merged = dict(base)
     for key, value in over.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -128,13 +57,37 @@ def merge(base: Document, over: Document) -> Document:
     return merged
 
 
-def leaves(document: Document, stop_at: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
-    """Every dotted key with its value. A table that has one of the keys `stop_at` counts as a value."""
-    for key, value in document.items():
-        if isinstance(value, dict) and value and not any(marker in value for marker in stop_at):
-            yield from ((f"{key}.{inner}", item) for inner, item in leaves(value, stop_at))
+def flatten(
+    document: Document, is_value: Callable[[str, Document], bool], prefix: str = ""
+) -> Iterator[tuple[str, Any]]:
+    """Every dotted key with its value. `is_value` picks the tables that count as one, by key and contents."""
+    for name, value in document.items():
+        key = prefix + name
+        if isinstance(value, dict) and value and not is_value(key, value):
+            yield from flatten(value, is_value, f"{key}.")
         else:
             yield key, value
+
+
+def leaves(document: Document, stop_at: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """A table that has one of the keys `stop_at` counts as a value."""
+    return flatten(document, lambda _, table: any(marker in table for marker in stop_at))
+
+
+def _is_range(key: str, table: Document) -> bool:
+    """A model's own keys may be called `points` or `log` too, as in an unquoted penicillin.points = [2, 3]."""
+    has_count = not isinstance(table.get("points", []), list | dict)
+    return has_count or ("." in key and any(spacing in table for spacing in SPACINGS))
+
+
+def varied_keys(table: Document, name: str) -> Document:
+    """The entries of [axes] or [sample] by dotted key, whether or not it was written in quotes."""
+    entries: Document = {}
+    for key, value in flatten(table, _is_range):
+        if key in entries:
+            raise SettingError(f"{name}.{key}", "is given twice, with and without quotes. Remove one.")
+        entries[key] = value
+    return entries
 
 
 def within(key: str, parent: str) -> bool:

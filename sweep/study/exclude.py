@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.errors import SettingError, suggest
 from sweep.study.axes import Axis, as_text, constant
-from sweep.study.document import Document, leaves
+from sweep.study.document import Document, flatten
 
 # For each axis that a rule names (by its number), which points match.
 Rule = dict[int, np.ndarray]
@@ -22,7 +22,7 @@ def read_rules(document: Document, axes: list[Axis]) -> tuple[list[Rule], list[S
     rules, warnings = [], []
     for conditions in given:
         rule: Rule = {}
-        for name, wanted in leaves(conditions, stop_at=("file", "fixed")):
+        for name, wanted in flatten(conditions, lambda key, _: key in axis_of):
             if name not in axis_of:
                 raise SettingError("exclude", f"'{name}' is not an axis. {suggest(name, axis_of)}")
             number = axis_of[name]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, SettingError, suggest
-from sweep.study.axes import RANGE_KEYS, as_text, split_keys, table
-from sweep.study.document import SPACINGS, Document, check_plain, leaves, move_paths, with_value, within
+from sweep.study.axes import RANGE_KEYS, as_text, constant, split_keys, table, varied
+from sweep.study.document import Document, check_plain, move_paths, with_value, within
+from sweep.study.extends import VARYING, extend
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -45,17 +46,13 @@ def override(document: Document, key: str, value: Any, folder: Path) -> Document
     if key == "extends":
         raise SettingError(key, "cannot be set from outside. Change it in the file.")
     if section in ("axes", "sample") and rest:
-        entries = dict(leaves(table(document, section), stop_at=RANGE_KEYS))
-        owner = next((name for name in entries if rest.startswith(name + ".")), None)
-        if owner and (part := rest.removeprefix(owner + ".")) in RANGE_KEYS and isinstance(entries[owner], dict):
-            kept = {k: v for k, v in entries[owner].items() if not (k in SPACINGS and part in SPACINGS)}
-            rest, value = owner, {**kept, part: value}
-        return {**document, section: {**entries, rest: value}}
+        return _set_varied(document, section, rest, value)
+    if value is False and section in VARYING and rest.count(".") < 2:
+        return extend(document, with_value({}, key, False))
     variants = table(document, "variants")
     if key in variants:
-        labels, label = table(variants, key, f"variants.{key}"), as_text(value)
-        if label not in labels:
-            raise SettingError(key, f"'{label}' is not one of its variants. {suggest(label, labels)}")
+        labels = table(variants, key, f"variants.{key}")
+        label = _label(key, labels, value)
         return {**document, "variants": {**variants, key: {label: labels[label]}}}
     if section == "variants" and rest.count(".") >= 2:
         name, label, inner = rest.split(".", 2)
@@ -65,12 +62,31 @@ def override(document: Document, key: str, value: Any, folder: Path) -> Document
     return _pin_variants(_pin_sample(_pin_axes(document, key, value), key), key, value)
 
 
+def _set_varied(document: Document, section: str, key: str, value: Any) -> Document:
+    entries = varied(document, section)
+    owner, _, part = key.rpartition(".")
+    if part in RANGE_KEYS and isinstance(entries.get(owner), dict):
+        return extend(document, {section: {owner: {part: value}}})
+    if value is False:
+        return extend(document, {section: {key: False}})
+    return {**document, section: {**entries, key: value}}
+
+
+def _label(axis: str, labels: Document, value: Any) -> str:
+    """A label like 1.0 arrives as a number, without its spelling."""
+    if (label := as_text(value)) in labels:
+        return label
+    if len(equal := [label for label in labels if constant(label) == value]) == 1:
+        return equal[0]
+    raise SettingError(axis, f"'{label}' is not one of its variants. {suggest(label, labels)}")
+
+
 def _pin_axes(document: Document, key: str, value: Any) -> Document:
     """An axis over the key keeps its column, with the one value."""
     if "axes" not in document:
         return document
     axes: Document = {}
-    for joined, points in leaves(table(document, "axes"), stop_at=RANGE_KEYS):
+    for joined, points in varied(document, "axes").items():
         keys = split_keys(joined)
         if any(key.startswith(swept + ".") for swept in keys):
             raise SettingError(key, f"the axis {joined} replaces it. Set axes.{joined} instead.")
@@ -89,7 +105,7 @@ def _pin_axes(document: Document, key: str, value: Any) -> Document:
 def _pin_sample(document: Document, key: str) -> Document:
     if "sample" not in document:
         return document
-    entries = leaves(table(document, "sample"), stop_at=SPACINGS)
+    entries = varied(document, "sample").items()
     kept = {name: item for name, item in entries if "." not in name or not within(name, key)}
     if any("." in name for name in kept):
         return {**document, "sample": kept}

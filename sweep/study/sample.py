@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 from sweep.errors import SettingError, suggest
-from sweep.study.axes import MAX_POINTS, Axis, make_axis, read_interval, read_points, table
-from sweep.study.document import SPACINGS, Document, leaves
+from sweep.study.axes import MAX_POINTS, Axis, make_axis, read_interval, read_points, varied
+from sweep.study.document import Document
 from sweep.study.settings import Settings, locate
 
 METHODS = ("sobol", "latin_hypercube", "random", "vertices")
@@ -17,16 +17,18 @@ OWN_KEYS = ("method", "points", "seed")
 def read_sample(schema: type[Settings], document: Document) -> list[Axis]:
     if "sample" not in document:
         return []
-    given = table(document, "sample")
+    given = varied(document, "sample")
     method, seed = given.get("method", "sobol"), given.get("seed", 0)
     if method not in METHODS:
         raise SettingError("sample.method", f"{method!r} is not known. {suggest(str(method), METHODS)}")
     if type(seed) is not int or seed < 0:
         raise SettingError("sample.seed", "give a whole number, 0 or more.")
     intervals = {}
-    for key, ends in sorted(leaves(given, stop_at=SPACINGS)):  # sorted: the order of keys changes no case
+    for key, ends in sorted(given.items()):  # sorted: the order of keys changes no case
         if key in OWN_KEYS:
             continue
+        if "," in key:
+            raise SettingError(f"sample.{key}", "keys are drawn one by one. To move them together, draw a parameter.")
         if "." not in key:
             raise SettingError(f"sample.{key}", f"unknown key. {suggest(key, OWN_KEYS)}")
         intervals[key] = read_interval(f"sample.{key}", ends if isinstance(ends, dict) else {"linear": ends})

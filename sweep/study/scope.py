@@ -18,6 +18,9 @@ from sweep.study.values import Series, Swept
 MAX_PARAMETER_DEPTH = 40
 TIME_ROUNDING = 1e-3  # of a file's mean step: how far its rounded stamps may fall short of the horizon
 
+FALLS_SHORT = 'Set extend = "hold" or "repeat", or time_scale if the units differ.'
+BEGINS_LATE = "Count its times from 0, or write them as dates."  # to hold its first value would hide all the rest
+
 UNAVAILABLE = {
     "n": "the number of tanks is not known yet here",
     "H": "the horizon needs a [time] table and cannot decide itself or the number of tanks",
@@ -169,7 +172,8 @@ class Scope:
         if "t" not in self.names:
             raise SettingError(key, f"cannot come from a file: {UNAVAILABLE['t']}. Give a number.")
         times, values = series.samples.times, series.samples.values
-        time_scale = replace(self, names={}, _known={}).positive(series.time_scale, f"{key}.time_scale")
+        constants = {name: value for name, value in self.names.items() if name in ("n", "H")}
+        time_scale = replace(self, names=constants, _known={}).positive(series.time_scale, f"{key}.time_scale")
         wanted, horizon = self.names["t"] / time_scale, self.names["H"] / time_scale
         step = (times[-1] - times[0]) / max(len(times) - 1, 1)
         if series.extend is None:
@@ -180,7 +184,7 @@ class Scope:
                 lambda at: (
                     f"{series.file} covers t = {at(times[0] * time_scale):g} to "
                     f"{at(times[-1] * time_scale):g}, but the study needs 0 to {at(self.names['H']):g}. "
-                    'Set extend = "hold" or "repeat", or time_scale if the units differ.'
+                    + (BEGINS_LATE if at(times[0] >= horizon) else FALLS_SHORT)
                 ),
             )
         elif series.extend == "repeat" and len(times) > 1:

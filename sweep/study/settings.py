@@ -156,6 +156,8 @@ def validate(schema: type[Valid], document: dict[str, Any], files: DataFiles | N
     elif error["type"] == "literal_error":
         choices = context["expected"].replace(" or ", ", ").strip("'").split("', '")
         problem = f"{given!r} is not known. {suggest(str(given), choices)}"
+    elif error["type"] == "list_type" and isinstance(given, dict) and given and all(map(str.isdecimal, given)):
+        problem = "only an entry of it is set. Give the whole list in the study as well."
     elif error["type"] in _EXPECTED:
         problem = f"{given!r} does not fit here. Give {_EXPECTED[error['type']]}."
     else:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, SettingError
-from sweep.study import document as documents
 from sweep.study.axes import Axis, as_text, read_axes, read_variants, refuse_overlaps, wiped_tables
 from sweep.study.block import Block
 from sweep.study.data import DataFiles
-from sweep.study.document import Document, with_value, within
+from sweep.study.document import Document, leaves, merge, with_value, within
 from sweep.study.exclude import excluded, read_rules
+from sweep.study.extends import read_merged
 from sweep.study.identity import plain
 from sweep.study.overrides import override
 from sweep.study.sample import read_sample
@@ -56,14 +56,14 @@ class Study:
         except SettingError as error:
             raise InputError(self.describe(self._with_full_key(error))) from None
         self.warnings = [self.describe(warning) for warning in (*warnings, *wiped_tables(self.axes, self.base))]
-        self.warnings += self._unused_names()
+        self.warnings += [*self._unused_names(), *self._overruled_keys()]
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
         self._swept = {key: Swept(key) for axis in self._numeric.values() for key in axis.cells}
 
     @staticmethod
     def read(path: Path, find_model: FindModel) -> "Study":
-        return Study(path, *documents.read(path), DataFiles(Path(os.path.abspath(path.parent))), find_model)
+        return Study(path, *read_merged(path), DataFiles(Path(os.path.abspath(path.parent))), find_model)
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Study":
         document, origins = self.document, dict(self.origins)
@@ -79,7 +79,7 @@ class Study:
     def _with_full_key(self, error: SettingError) -> SettingError:
         """A key given without its tables, like K for reactions.growth.K."""
         if isinstance(error, UnknownKeyError) and "Did you mean" not in error.problem:
-            keys = [key for key, _ in documents.leaves(self.base) if key.endswith(f".{error.key}")]
+            keys = [key for key, _ in leaves(self.base) if key.endswith(f".{error.key}")]
             if keys:
                 return SettingError(error.key, f"unknown key. Did you mean {' or '.join(map(repr, keys[:3]))}?")
         return error
@@ -90,6 +90,18 @@ class Study:
             files = [file for key, file in self.origins.items() if within(key, source) or within(source, key)]
             if own := [file for file in files if file in (str(self.path), f"{self.path} (--set)")]:
                 yield f"{own[-1]}: {warning}"
+
+    def _overruled_keys(self) -> Iterator[str]:
+        """Unlike --set, a value in this file does not win over an axis that it inherits."""
+        own = str(self.path)
+        for axis in (axis for axis in self.axes if not axis.is_variant):
+            for key in (key for key in axis.cells if self.origins.get(key) == own):
+                source = f"sample.{key}" if axis.source == "sample" else axis.source
+                files = [file for known, file in self.origins.items() if within(known, source)]
+                if files and not {own, f"{own} (--set)"} & set(files):
+                    section, _, name = source.partition(".")
+                    remedy = f'To fix it, write "{name}" = false under [{section}].'
+                    yield f"{own}: {key}: has no effect, since {files[-1]} varies it. {remedy}"
 
     def _check_name(self) -> None:
         name = self.name
@@ -186,7 +198,7 @@ class Study:
         except SettingError:
             return self.base
         try:
-            return documents.merge(plain(validate(self.schema, document, self.files), []), document)
+            return merge(plain(validate(self.schema, document, self.files), []), document)
         except SettingError:
             return document
 
