@@ -189,3 +189,98 @@ print(study.model.summary(sweep.scan("out"))[0][:6], "casadi" in sys.modules)
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "Bounds False\n", result.stderr
+
+
+def small(fields="x: float = 1", body="return {'objective': case.x}", columns="{}"):
+    """A study of a model with these fields, and this body of `solve`."""
+    Path("small.py").write_text(f"""
+import enum, pathlib, typing, numpy, sweep
+from pydantic import BaseModel, Field, field_validator
+
+Mode = enum.Enum("Mode", "fast slow")
+
+class Node(BaseModel):
+    below: list["Node"] = []
+
+class Small(sweep.Model):
+    table, columns = "small", {columns}
+    class Schema(BaseModel):
+        {fields}
+    def solve(self, case):
+        {body}
+""")
+    return {"model": "small.py:Small"}
+
+
+@pytest.mark.parametrize(
+    ("field", "objective"),
+    [
+        ("p: pathlib.Path = pathlib.Path('a/b')", "len(case.p.parts)"),
+        ("p: Mode = Mode.slow", "case.p.value"),
+        ("p: set[str] = {'a', 'b'}", "len(case.p)"),
+        ("p: int = numpy.int64(2)", "case.p"),
+        ("p: typing.List = [0, 0]", "len(case.p)"),
+        ("p: Node = Node(below=[Node(), Node()])", "len(case.p.below)"),
+        ("p: float = Field(default_factory=lambda given: 2 * given['x'])", "case.p"),
+    ],
+)
+def test_a_default_may_be_any_object(field, objective):
+    assert objectives(rows(small(f"x: float = 1; {field}", f"return {{'objective': {objective}}}"))) == [2]
+
+
+def test_a_key_with_a_validation_alias_reaches_the_model():
+    assert objectives(rows(small("x: float = Field(1, validation_alias='y')"), {"small.x": 5})) == [5]
+
+
+def test_a_validator_that_breaks_or_an_undefined_value_is_invalid_alone():
+    check = "x: float = 1\n        _check = field_validator('x')(lambda x: 1 / x)"
+    table = rows(small(check) | {"axes": {"parameters.a": [-1, 0, 4]}}, {"small.x": "sqrt(a)"}).sort("parameters.a")
+    assert table["status"].to_list() == ["invalid", "invalid", "optimal"]
+    assert table["objective"][2] == 0.5
+    assert "small.x: is undefined" in table["message"][0]
+    assert "ZeroDivisionError" in table["message"][1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "status", "cell"),
+    [
+        ("int", "3.0", "optimal", 3),
+        ("int", "2.7", "failed", None),
+        ("int", "numpy.nan", "optimal", None),
+        ("bool", "numpy.True_", "optimal", True),
+        ("bool", "numpy.nan", "optimal", None),
+        ("bool", "'no'", "failed", None),
+    ],
+)
+def test_a_column_never_holds_another_value_than_was_returned(kind, value, status, cell):
+    study = small(body=f"return {{'objective': 1, 'own': {value}}}", columns=f"{{'own': {kind}}}")
+    assert rows(study).select("status", "own").rows() == [(status, cell)]
+
+
+def test_mistakes_in_the_class_are_named():
+    assert "solve returned None. Return a mapping" in rows(small(body="pass"))["message"][0]
+    with pytest.raises(sweep.InputError, match="columns need types"):
+        rows(small(columns="['own']"))
+    with pytest.raises(sweep.InputError, match="Give the whole list"):
+        rows(small("x: list[float] = [1]") | {"axes": {"small.x.1": [2, 3]}})
+
+
+def test_each_version_keeps_the_modules_that_it_imports_late():
+    study = write(small(body="from toy_factor import FACTOR; return {'objective': FACTOR}"))
+    first = sweep.load(study)
+    Path("toy_factor.py").write_text("FACTOR = 20\n")
+    for version in (study, first):
+        sweep.run(version, "out", workers=0)
+    table = sweep.scan("out", all=True).collect().sort("run")
+    assert table["objective"].to_list() == [20, 10]
+    assert [sweep.solve("out", case).row["objective"] for case in table["case_id"]] == [20, 10]
+
+
+def test_an_imported_folder_that_is_not_part_of_the_source_is_pointed_out():
+    Path("parts").mkdir()
+    Path("parts/law.py").write_text("K = 1\n")
+    study = write(small(body="from parts.law import K; return {'objective': K}"))
+    (warning,) = sweep.load(study).warnings
+    assert "parts has no __init__.py" in warning
+    Path("parts/__init__.py").touch()
+    assert not sweep.load(study).warnings

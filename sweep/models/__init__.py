@@ -35,12 +35,12 @@ def find_model(name: str, folder: Path) -> BatchModel:
 
 @cache
 def load_model(reference: Reference) -> BatchModel:
+    from sweep.models.importing import modules_of
     from sweep.models.plugin import Plugin
-    from sweep.models.sources import import_class
 
     found: type
     if reference.sources:
-        found = import_class(reference)
+        found = modules_of(reference).import_class()
     else:
         module, _, attribute = BUILT_IN[reference.name].partition(":")
         found = getattr(import_module(module), attribute)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 import numpy as np
 import pyarrow as pa
 
-from sweep.errors import InputError
+from sweep.errors import InputError, SettingError
 from sweep.study.block import Block
 from sweep.study.settings import Settings
 
@@ -111,6 +111,7 @@ class BatchModel:
     reference: Reference
     settings: type[Settings]
     columns: pa.Schema
+    warnings: Sequence[SettingError] = ()
 
     def prepare(self, block: Block) -> Iterator[Accepted | Rejected]:
         """Check each case of a block whose settings fit the schema. Runs in the driver, so it must be quick."""

@@ -1,12 +1,6 @@
 """A user's model as source text, which goes into its cases' ids, to the workers, and into the store."""
 
 import ast
-import atexit
-import importlib
-import shutil
-import sys
-import tempfile
-import traceback
 from importlib.machinery import PathFinder
 from importlib.util import decode_source, find_spec
 from pathlib import Path
@@ -17,7 +11,7 @@ from sweep.models.base import Reference
 MAX_SOURCE_BYTES = 20_000_000
 
 
-def _fault(problem: str) -> SettingError:
+def fault(problem: str) -> SettingError:
     return SettingError("model", problem)
 
 
@@ -27,20 +21,20 @@ def gather(name: str, folder: Path) -> Reference:
     if place.endswith(".py"):
         top = folder / Path(place).expanduser()
         if not top.is_file():
-            raise _fault(f"there is no file {top}. Paths are relative to the study file.")
+            raise fault(f"there is no file {top}. Paths are relative to the study file.")
         module = top.stem
     else:
         module, top = place, _locate(place.partition(".")[0], folder)
     root, sources, waiting = top.parent, {}, [top]
-    is_installed = any(part in ("site-packages", "dist-packages") for part in root.parts)
+    is_installed = _is_installed(root)
     while waiting:
         found = waiting.pop()
         for path in sorted(found.rglob("*.py")) if found.is_dir() else [found]:
             if (relative := path.relative_to(root).as_posix()) not in sources:
-                sources[relative] = _read(path)
+                sources[relative] = read_source(path)
                 waiting += [] if is_installed else _neighbours(sources[relative], root)
         if sum(map(len, sources.values())) > MAX_SOURCE_BYTES:
-            raise _fault(f"{top} has over {MAX_SOURCE_BYTES // 10**6} MB of source. Put the model in a small file.")
+            raise fault(f"{top} has over {MAX_SOURCE_BYTES // 10**6} MB of source. Put the model in a small file.")
     return Reference(f"{module}:{class_name}", tuple(sorted(sources.items())), str(root))
 
 
@@ -53,70 +47,44 @@ def _locate(package: str, folder: Path) -> Path:
         return Path(next(iter(spec.submodule_search_locations)))
     if spec and spec.origin and spec.origin.endswith(".py"):
         return Path(spec.origin)
-    raise _fault(f"there is no Python package '{package}'. Install it, or name a file as file.py:Name.")
+    raise fault(f"there is no Python package '{package}'. Install it, or name a file as file.py:Name.")
 
 
-def _read(path: Path) -> str:
+def read_source(path: Path) -> str:
     try:
         return decode_source(path.read_bytes())
     except (OSError, SyntaxError, UnicodeError) as error:
-        raise _fault(f"cannot read {path} ({error}). Save it as UTF-8.") from None
+        raise fault(f"cannot read {path} ({error}). Save it as UTF-8.") from None
 
 
-def _neighbours(source: str, root: Path) -> list[Path]:
+def _imported_names(source: str) -> set[str]:
     try:
         nodes = list(ast.walk(ast.parse(source)))
     except (SyntaxError, ValueError):
-        return []  # reported when it is imported
+        return set()  # reported when it is imported
     names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module and not node.level]
-    tops = {name.partition(".")[0] for name in names} - {"sweep"}
+    return {name.partition(".")[0] for name in names} - {"sweep"}
+
+
+def _neighbours(source: str, root: Path) -> list[Path]:
+    tops = _imported_names(source)
     modules = [root / f"{top}.py" for top in tops if (root / f"{top}.py").is_file()]
     return modules + [root / top for top in tops if (root / top / "__init__.py").is_file()]
 
 
-def _folder_with(reference: Reference) -> Path:
-    """The original folder if it has this very source, so that files beside it are found; else a copy."""
-    root = Path(reference.root)
-    try:
-        if all(_read(root / relative) == text for relative, text in reference.sources):
-            return root
-    except SettingError:
-        pass
-    copy = Path(tempfile.mkdtemp(prefix="sweep-model-"))
-    atexit.register(shutil.rmtree, copy, ignore_errors=True)
-    for relative, text in reference.sources:
-        if not (path := copy / relative).resolve().is_relative_to(copy.resolve()):
-            raise _fault(f"its stored source names a file outside its folder ({relative}). Use the study file.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
-    return copy
+def _is_installed(root: Path) -> bool:
+    return any(part in ("site-packages", "dist-packages") for part in root.parts)
 
 
-def import_class(reference: Reference) -> type:
-    """Always imports afresh, since one process may meet several versions of a model."""
-    from sweep.models.interface import Model
-
-    module_name, _, class_name = reference.name.rpartition(":")
-    folder = str(_folder_with(reference))
-    tops = {relative.partition("/")[0].removesuffix(".py") for relative, _ in reference.sources}
-    if clash := tops & {*sys.stdlib_module_names, "sweep"}:
-        raise _fault(f"'{clash.pop()}' is the name of another Python module. Rename the file.")
-    for loaded in [name for name in sys.modules if name.partition(".")[0] in tops]:
-        del sys.modules[loaded]
-    sys.path.insert(0, folder)
-    importlib.invalidate_caches()
-    # Cached bytecode goes by a file's size and second, and would miss a quick edit.
-    wrote, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        found = getattr(importlib.import_module(module_name), class_name, None)
-    except (Exception, SystemExit) as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename.startswith(folder)]
-        place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
-        raise _fault(f"importing {module_name} fails{place}: {type(error).__name__}: {error}. Mend it.") from None
-    finally:
-        sys.dont_write_bytecode = wrote
-        sys.path.append(sys.path.pop(sys.path.index(folder)))  # it stays, for imports made while solving
-    if not (isinstance(found, type) and issubclass(found, Model)):
-        raise _fault(f"{module_name} has no class {class_name} that derives from sweep.Model. Check the name.")
-    return found
+def untracked_folders(reference: Reference) -> list[SettingError]:
+    """Python imports from a folder without __init__.py too. To add it to the source would change stored ids."""
+    root, warnings = Path(reference.root), []
+    if _is_installed(root):
+        return []
+    held = {relative.partition("/")[0].removesuffix(".py") for relative, _ in reference.sources}
+    for top in sorted(set().union(*(_imported_names(text) for _, text in reference.sources)) - held):
+        if any((root / top).glob("**/*.py")) and not getattr(PathFinder.find_spec(top), "origin", None):
+            problem = "has no __init__.py, so edits there make no new cases, and workers get no copy. Add an empty one."
+            warnings.append(fault(f"the folder {root / top} {problem}"))
+    return warnings

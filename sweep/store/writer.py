@@ -1,6 +1,5 @@
 """One run's hold on a results folder."""
 
-import sys
 from contextlib import ExitStack, suppress
 
 import numpy as np
@@ -83,14 +82,12 @@ class Writer:
 
     def _lay_out(self, study: Study, runs: list[Run], with_rows: set[int]) -> Layout:
         versions = {self.record.fingerprint: study}
-        modules = dict(sys.modules)
         for run in {run.fingerprint: run for run in runs if run.run in with_rows}.values():
             if run.fingerprint not in versions:
                 try:
                     versions[run.fingerprint] = run.rebuild_study(self.folder)
                 except InputError as error:
                     self._warn(f"the rows of run {run.run} get no values in new columns: {error}")
-        sys.modules.update(modules)  # an earlier version of a user's model must not stay imported
         known = [run for run in (*runs, self.record) if run.fingerprint in versions]
         layout = Layout({run.run: versions[run.fingerprint] for run in known}, {run.run: run.revision for run in known})
         for _, schema in self.stock.index.files:

@@ -55,7 +55,8 @@ class Study:
             self._rules, warnings = read_rules(document, self.axes)
         except SettingError as error:
             raise InputError(self.describe(self._with_full_key(error))) from None
-        self.warnings = [self.describe(warning) for warning in (*warnings, *wiped_tables(self.axes, self.base))]
+        warnings += [*wiped_tables(self.axes, self.base), *self.model.warnings]
+        self.warnings = [self.describe(warning) for warning in warnings]
         self.warnings += [*self._unused_names(), *self._overruled_keys()]
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
