@@ -1,10 +1,5 @@
-"""A plain CVXPY transcription of docs/model.md, against which the product is tested.
+"""The convex program of one case on one network, and its solution."""
 
-It shares no code with the product and works in the study's own units. Whatever varies by tank and in time
-is a flat vector ordered by period, then stage, then tank.
-"""
-
-import itertools
 import math
 import warnings
 from typing import NamedTuple
@@ -13,47 +8,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
+from oracle.grid import ROUNDING
+
 # Clarabel cannot always reach the tightest, and only an answer that meets its tolerance counts.
 TOLERANCES = (1e-10, 1e-9, 1e-8)
-ROUNDING = 1e-12
 # Keeps the gap of a washed-out reaction from being a ratio of noise; suits data of order one.
 RATE_FLOOR = 1e-4
-
-FUNCTIONS = {
-    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "pi")},
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "inf": math.inf,
-}
-
-R3, R6, R15 = math.sqrt(3), math.sqrt(6), math.sqrt(15)
-# (A, b); c is the row sums of A.
-TABLEAUX = {
-    "explicit_euler": ([[0]], [1]),
-    "implicit_euler": ([[1]], [1]),
-    "midpoint": ([[1 / 2]], [1]),
-    "trapezoid": ([[0, 0], [1 / 2, 1 / 2]], [1 / 2, 1 / 2]),
-    "rk4": ([[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
-    "radau3": ([[5 / 12, -1 / 12], [3 / 4, 1 / 4]], [3 / 4, 1 / 4]),
-    "radau5": (
-        [
-            [(88 - 7 * R6) / 360, (296 - 169 * R6) / 1800, (-2 + 3 * R6) / 225],
-            [(296 + 169 * R6) / 1800, (88 + 7 * R6) / 360, (-2 - 3 * R6) / 225],
-            [(16 - R6) / 36, (16 + R6) / 36, 1 / 9],
-        ],
-        [(16 - R6) / 36, (16 + R6) / 36, 1 / 9],
-    ),
-    "gauss4": ([[1 / 4, 1 / 4 - R3 / 6], [1 / 4 + R3 / 6, 1 / 4]], [1 / 2, 1 / 2]),
-    "gauss6": (
-        [
-            [5 / 36, 2 / 9 - R15 / 15, 5 / 36 - R15 / 30],
-            [5 / 36 + R15 / 24, 2 / 9, 5 / 36 - R15 / 24],
-            [5 / 36 + R15 / 30, 2 / 9 + R15 / 15, 5 / 36],
-        ],
-        [5 / 18, 4 / 9, 5 / 18],
-    ),
-}
 
 
 class Result(NamedTuple):
@@ -62,118 +22,6 @@ class Result(NamedTuple):
     gap: float | None = None  # of this solution: another optimum may have another
     pipes: str | None = None  # "2>1 2>3"; a switching design joins its periods with " | "
     runner_up: float | None = None  # the next best design's objective: at a tie, `pipes` is arbitrary
-
-
-def solve(case):
-    """Solve the dict of one study file that has no axes, variants or extends."""
-    grid = Grid(case)
-    if "design" in case:
-        return best_design(case, grid)
-    water = Water(case, grid)
-    if not water.is_admissible:
-        raise ValueError("an inflow or outflow is negative")
-    return Relaxation(case, grid, water).solve()
-
-
-class Grid:
-    """The tanks and stage times of a case, and its values on them. A steady state is one stage at t = 0."""
-
-    def __init__(self, case):
-        self.names = dict(FUNCTIONS)
-        for name, value in case.get("parameters", {}).items():
-            self.names[name] = self.number(value)
-        self.tanks = self.names["n"] = round(self.number(case["network"]["tanks"]))
-        self.is_steady = "time" not in case
-        if self.is_steady:
-            self.periods, self.stages = 1, 1
-            self.times, self.quadrature = np.zeros(1), np.ones(1)
-        else:
-            time = case["time"]
-            horizon = self.names["H"] = self.number(time["horizon"])
-            self.periods = max(1, round(horizon / self.number(time["step"])))
-            self.step = horizon / self.periods
-            self.A, self.b = (np.array(part, dtype=float) for part in TABLEAUX[time["scheme"]])
-            self.stages = len(self.b)
-            c = self.A.sum(axis=1).round(15)
-            self.times = (np.arange(self.periods)[:, None] + c).ravel() * self.step
-            self.period_ends = np.arange(1, self.periods + 1) * self.step
-            discount = self.number(case["objective"].get("discount", 1))
-            self.quadrature = self.step * np.tile(self.b, self.periods) * discount**self.times
-        self.size = len(self.times) * self.tanks
-
-    def number(self, value):
-        return float(eval(value, self.names)) if isinstance(value, str) else float(value)
-
-    def signal(self, value, tank=None, times=None):
-        """One value over time, at the stages unless told otherwise."""
-        times = self.times if times is None else times
-        if not isinstance(value, str):
-            return np.full(len(times), float(value))
-        # Point by point, because chained comparisons do not work on arrays.
-        function = eval(f"lambda i, t: {value}", self.names)
-        return np.array([function(tank, float(t)) for t in times], dtype=float)
-
-    def per_tank(self, value):
-        values = value if isinstance(value, list) else [value] * self.tanks
-        assert len(values) == self.tanks
-        return values
-
-    def field(self, value, times=None):
-        """A value for every time and tank."""
-        columns = [self.signal(entry, tank, times) for tank, entry in enumerate(self.per_tank(value), 1)]
-        return np.column_stack(columns).ravel()
-
-
-def topology_pipes(topology, tanks):
-    def chain(first):
-        return [(i, i + 1) for i in range(first, tanks)]
-
-    def cycle(first):
-        return [*chain(first), (tanks, first)] if tanks > first else []
-
-    spokes = [(1, i) for i in range(2, tanks + 1)]
-    return {"series": chain(1), "ring": cycle(1), "star": spokes, "wheel": spokes + cycle(2)}[topology]
-
-
-class Water:
-    """Inflows, outflows and the transport matrix N. `built` lists a design's pipes for each period."""
-
-    def __init__(self, case, grid, built=()):
-        network = case["network"]
-        # Indexed by stage, source and target.
-        flow = np.zeros((len(grid.times), grid.tanks, grid.tanks))
-        diffusion = np.zeros_like(flow)
-
-        def add_pipe(source, target, values, stages=slice(None)):
-            flow[stages, source - 1, target - 1] += grid.signal(values.get("flow", 0), source)[stages]
-            exchange = grid.signal(values.get("diffusion", 0), source)[stages]
-            diffusion[stages, source - 1, target - 1] += exchange
-            diffusion[stages, target - 1, source - 1] += exchange
-
-        def net_export():
-            return (flow.sum(axis=2) - flow.sum(axis=1)).ravel()
-
-        if "topology" in network:
-            for source, target in topology_pipes(network["topology"], grid.tanks):
-                add_pipe(source, target, network)
-        for pipe in network.get("pipes", []):
-            add_pipe(pipe["from"], pipe["to"], network | pipe)
-        if "outflow" in network:
-            outflow = grid.field(network["outflow"])
-        else:
-            outflow = grid.field(network["inflow"]) - net_export()
-        for period, pipes in enumerate(built):
-            stages = slice(period * grid.stages, (period + 1) * grid.stages)
-            for source, target in pipes:
-                add_pipe(source, target, case["design"], stages)
-        inflow = outflow + net_export()
-
-        self.is_admissible = min(inflow.min(), outflow.min()) >= -1e-9
-        self.inflow = np.where(inflow > ROUNDING, inflow, 0)
-        self.outflow = np.where(outflow > ROUNDING, outflow, 0)
-        arriving = sparse.block_diag(list(flow.transpose(0, 2, 1) + diffusion))
-        leaving = self.outflow + (flow + diffusion).sum(axis=2).ravel()
-        self.transport = sparse.csr_array(arriving - sparse.diags(leaving))
 
 
 def product_exceeds_square(first, second, root):
@@ -197,8 +45,6 @@ def factors_of(reaction):
 
 
 class Relaxation:
-    """The convex program of one case on one network."""
-
     def __init__(self, case, grid, water):
         self.case, self.grid, self.water = case, grid, water
         self.species, self.reactions = case["species"], case.get("reactions", {})
@@ -469,39 +315,3 @@ def solve_accurately(problem):
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return problem.status
     return "unsure"
-
-
-def affordable_pipe_sets(design, grid):
-    if design["candidates"] == "complete":
-        pairs = list(itertools.combinations(range(1, grid.tanks + 1), 2))
-    else:
-        pairs = sorted({tuple(sorted(pipe)) for pipe in topology_pipes(design["candidates"], grid.tanks)})
-    cost, budget = grid.number(design.get("cost", 1)), grid.number(design.get("budget", math.inf))
-    for choices in itertools.product(*([None, (i, j), (j, i)] for i, j in pairs)):
-        pipes = sorted(pipe for pipe in choices if pipe)
-        if cost * len(pipes) <= budget + ROUNDING:
-            yield pipes
-
-
-def best_design(case, grid):
-    """Solve every admissible design and keep the best."""
-    is_switching = case["design"].get("switching", False)
-    pipe_sets = affordable_pipe_sets(case["design"], grid)
-    results = []
-    for design in itertools.product(pipe_sets, repeat=grid.periods if is_switching else 1):
-        water = Water(case, grid, design if is_switching else design * grid.periods)
-        if water.is_admissible:
-            label = " | ".join(" ".join(f"{i}>{j}" for i, j in pipes) for pipes in design)
-            results.append(Relaxation(case, grid, water).solve()._replace(pipes=label))
-
-    for status in ("unbounded", "unsure"):
-        if any(result.status == status for result in results):
-            return Result(status)
-    ranked = sorted(
-        (result for result in results if result.status == "optimal"),
-        key=lambda result: result.objective,
-        reverse=case["objective"]["sense"] == "max",
-    )
-    if not ranked:
-        return Result("infeasible")
-    return ranked[0]._replace(runner_up=ranked[1].objective if len(ranked) > 1 else None)

@@ -1,0 +1,58 @@
+"""The pipes of a network, and the water that moves through them."""
+
+import numpy as np
+import scipy.sparse as sparse
+
+from oracle.grid import ROUNDING
+
+
+def topology_pipes(topology, tanks):
+    def chain(first):
+        return [(i, i + 1) for i in range(first, tanks)]
+
+    def cycle(first):
+        return [*chain(first), (tanks, first)] if tanks > first else []
+
+    spokes = [(1, i) for i in range(2, tanks + 1)]
+    return {"series": chain(1), "ring": cycle(1), "star": spokes, "wheel": spokes + cycle(2)}[topology]
+
+
+class Water:
+    """Inflows, outflows and the transport matrix N. `built` lists a design's pipes for each period."""
+
+    def __init__(self, case, grid, built=()):
+        network = case["network"]
+        # Indexed by stage, source and target.
+        flow = np.zeros((len(grid.times), grid.tanks, grid.tanks))
+        diffusion = np.zeros_like(flow)
+
+        def add_pipe(source, target, values, stages=slice(None)):
+            flow[stages, source - 1, target - 1] += grid.signal(values.get("flow", 0), source)[stages]
+            exchange = grid.signal(values.get("diffusion", 0), source)[stages]
+            diffusion[stages, source - 1, target - 1] += exchange
+            diffusion[stages, target - 1, source - 1] += exchange
+
+        def net_export():
+            return (flow.sum(axis=2) - flow.sum(axis=1)).ravel()
+
+        if "topology" in network:
+            for source, target in topology_pipes(network["topology"], grid.tanks):
+                add_pipe(source, target, network)
+        for pipe in network.get("pipes", []):
+            add_pipe(pipe["from"], pipe["to"], network | pipe)
+        if "outflow" in network:
+            outflow = grid.field(network["outflow"])
+        else:
+            outflow = grid.field(network["inflow"]) - net_export()
+        for period, pipes in enumerate(built):
+            stages = slice(period * grid.stages, (period + 1) * grid.stages)
+            for source, target in pipes:
+                add_pipe(source, target, case["design"], stages)
+        inflow = outflow + net_export()
+
+        self.is_admissible = min(inflow.min(), outflow.min()) >= -1e-9
+        self.inflow = np.where(inflow > ROUNDING, inflow, 0)
+        self.outflow = np.where(outflow > ROUNDING, outflow, 0)
+        arriving = sparse.block_diag(list(flow.transpose(0, 2, 1) + diffusion))
+        leaving = self.outflow + (flow + diffusion).sum(axis=2).ravel()
+        self.transport = sparse.csr_array(arriving - sparse.diags(leaving))
