@@ -159,3 +159,8 @@ def test_another_model_is_refused():
     run(probe(1))
     with pytest.raises(sweep.InputError, match="holds results of the model"):
         run(write(STEADY))
+
+
+def test_a_huge_whole_number_in_an_earlier_version_does_not_block_the_folder():
+    assert run_versions(STEADY, {"species.S.max": 10**20}, {"species.S.max": 100}) == [1, 1]
+    assert values("species.S.max") == [(100,), (1e20,)]

@@ -5,7 +5,7 @@ for a row comes from the study of the run that stored the row.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from sweep.errors import InputError, SettingError
 from sweep.models.base import BatchModel
-from sweep.study.axes import as_text, constant
+from sweep.study.axes import are_whole, as_text, constant
 from sweep.study.document import Document, leaves, value_at
 from sweep.study.settings import locate
 from sweep.study.study import Study
@@ -26,6 +26,7 @@ HAS_TRAJECTORY = pa.field("has_trajectory", pa.bool_())
 REVISION = "model.revision"
 
 _TYPES = {"i": pa.int64(), "f": pa.float64(), "b": pa.bool_(), "O": pa.string()}
+_AS_CELL: dict[pa.DataType, Callable[[Any], Any]] = {pa.string(): as_text, pa.float64(): float}
 
 
 def result_schema(model: BatchModel) -> pa.Schema:
@@ -121,7 +122,7 @@ class Layout:
         types = set()
         for value in (self._value(study, choice, key) for choice in study.choices()):
             if is_number(value):
-                types.add(pa.int64() if locate(study.schema, key).is_count and value % 1 == 0 else pa.float64())
+                types.add(pa.int64() if locate(study.schema, key).is_count and are_whole(value) else pa.float64())
             elif value is not None:
                 types.add(pa.bool_() if isinstance(value, bool) else pa.string())
         return types
@@ -161,8 +162,8 @@ class Layout:
             groups = own.select([*names, "row"]).group_by(names, use_threads=False).aggregate([("row", "list")])
             for group in groups.to_pylist():
                 value = self._value(study, study.choice_at(group), field.name)
-                as_stored = as_text(value) if value is not None and field.type == pa.string() else value
-                values[group["row_list"]] = as_stored
+                if value is not None:
+                    values[group["row_list"]] = _AS_CELL.get(field.type, lambda same: same)(value)
         return pa.array(values.tolist()).cast(field.type)
 
 

@@ -66,6 +66,11 @@ def constant(raw: Any) -> float | None:
     return number if isinstance(number, float) else None
 
 
+def are_whole(numbers: float | np.ndarray) -> bool:
+    """Whether they fit a column of integers."""
+    return bool(np.all(np.abs(np.asarray(numbers, float)) < 1e15) and np.all(numbers % 1 == 0))
+
+
 def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> np.ndarray:
     """The results' column for the values of one key."""
     place = locate(schema, key)
@@ -76,8 +81,7 @@ def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> 
         if None in numbers:
             return np.array([as_text(value) for value in values], dtype=object)
         values = np.array(numbers)
-    is_whole = place.is_count and np.all((abs(values) < 1e15) & (values == values.round()))
-    return values.astype(np.int64) if is_whole else values
+    return values.astype(np.int64) if place.is_count and are_whole(values) else values
 
 
 def make_axis(schema: type[Settings], source: str, values: dict[str, Any]) -> Axis:
