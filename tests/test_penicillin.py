@@ -140,3 +140,10 @@ def test_the_example():
     table = rows(CONFIGS / "penicillin.toml", set={"penicillin.starts": 2})
     assert table["status"].to_list() == ["optimal"] * 6
     assert table["objective"].is_between(85, 87.81).all()
+
+
+def test_lengths_take_expressions():
+    keys = EF1 | {"lengths": ["fed", "28.8 - fed", 96.1]}
+    row = solve(study(**keys), {"parameters.fed": 11.2}).row
+    assert row["element_ends"] == "11.2 28.8 124.9"
+    assert row["nlp_objective"] == pytest.approx(87.581, abs=0.01)

@@ -2,7 +2,7 @@
 
 import json
 import types
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag, create_model
@@ -52,6 +52,17 @@ def _shape(value: Any) -> str:
     return "[table]" if isinstance(value, dict | BaseModel) else "[value]"
 
 
+def _words_or_numbers(options: list[Any]) -> Any:
+    """For a key like Literal["equal"] | list[float], whose list takes expressions. None for any other."""
+    others = [option for option in options if get_origin(option) is not Literal]
+    if len(others) != 1 or len(options) == 1 or get_origin(others[0]) is not list:
+        return None
+    if [_options(item) for item in get_args(others[0])] not in ([[float]], [[int]]):
+        return None
+    either: Any = Annotated[Any, Tag("[value]")] | Annotated[_written_type(others[0], ()), Tag("[list]")]
+    return Annotated[either, Discriminator(lambda value: "[list]" if isinstance(value, list) else "[value]")]
+
+
 def _written_type(kind: Any, outer: Schemas) -> Any:
     options = _options(kind)
     tables = [option for option in options if isinstance(option, type) and issubclass(option, BaseModel)]
@@ -62,7 +73,7 @@ def _written_type(kind: Any, outer: Schemas) -> Any:
     elif len(others) == 1 and get_origin(others[0]) is list and get_args(others[0]):
         written = types.GenericAlias(list, _written_type(get_args(others[0])[0], outer))
     if not tables:
-        return written
+        return _words_or_numbers(others) or written
     if len(tables) > 1 or tables[0] in outer or (others and written is Any):
         return Any
     table: Any = as_written(tables[0], outer)

@@ -70,7 +70,8 @@ class Transcription:
         end = own.states * self._places.index(1.0)
         ends = states[end : end + own.states, :]
         starts = ca.horzcat(initial / typical, ends)[:, : own.elements]
-        element = self._element().map(own.elements)
+        with np.errstate(invalid="ignore", divide="ignore"):  # at a node SciPy may divide by zero, and then mends it
+            element = self._element().map(own.elements)
         parts = [*element(starts, states, controls, lengths.T, constants, typical, units[0])]
         parts.append(ca.sum1(durations) if own.free_lengths else ca.SX(0, 1))
         self._counts = [part.numel() for part in parts]
