@@ -78,6 +78,17 @@ def test_a_lane_does_not_feel_its_neighbours():
         assert np.array_equal(alone.x[0], beside_trouble.x[case])
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_lone_case_has_the_same_bits_as_in_a_batch(seed):
+    """It is factorised by other code, with a supernode's columns in the lanes."""
+    programs, _ = planted(seed, count=8, quadratic=seed % 2)
+    together = solver_function("batch")(programs, Request(1e-8))
+    alone = solver_function("batch")(programs.take(np.array([3])), Request(1e-8))
+    assert np.isfinite(alone.x).all()
+    assert np.array_equal(alone.x[0], together.x[3])
+    assert np.array_equal(alone.y[0], together.y[3])
+
+
 def test_kernels_compile_for_a_cpu_without_wide_registers(tmp_path):
     script = (
         "from test_conic import *\n"

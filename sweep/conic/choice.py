@@ -11,8 +11,6 @@ from sweep.conic.solvers.base import Request
 from sweep.errors import SettingError, suggest
 
 AUTO = "auto"
-# With fewer cases than this most lanes are idle, and analysing the pattern is not repaid.
-FEWEST_FOR_BATCH = 2
 # A solver's own measure of error can be laxer than the check's, so it gets a second try at this share of it.
 STRICTER = 1e-3
 
@@ -26,7 +24,7 @@ class Choice:
     options: Mapping[str, Any] = field(default_factory=dict)
     peers: int = 1  # how many programs of this pattern are to be solved in all
     threads: int = 1
-    is_wide: bool = False  # the factor has large dense blocks, which suit Clarabel's supernodal back end
+    is_wide: bool = False  # the factor has large dense blocks, whose columns fill the lanes even for a lone case
 
     @staticmethod
     def of(name: str, **rest: Any) -> "Choice":
@@ -42,7 +40,7 @@ class Choice:
         """For continuous programs. It is lazy, so that MOSEK is asked for a licence only as a last resort."""
         first = self.name
         if first in (AUTO, "scip"):  # SCIP has no multipliers to check
-            first = "batch" if self.peers >= FEWEST_FOR_BATCH else "clarabel" if self.is_wide else "qoco"
+            first = "batch" if self.peers > 1 or self.is_wide else "qoco"
         strict = max(self.tolerance * STRICTER, 1e-14)
         order = [(first, self.tolerance), ("clarabel", self.tolerance), ("clarabel", strict), ("qoco", strict)]
         if first == "qoco":

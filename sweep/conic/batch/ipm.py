@@ -6,7 +6,7 @@ whatever shares its registers. Nothing is claimed here: the best point of each l
 
 import math
 
-from sweep.conic.batch import cones, newton
+from sweep.conic.batch import cones, lone, newton
 from sweep.conic.batch.lanes import WIDTH, Buffer, Lanes, Mask, any_lane, larger, magnitude, select, smaller, splat
 from sweep.conic.batch.ldl import Factor, factorise, solve_backward, solve_forward
 from sweep.conic.batch.symbolic import Supernodes
@@ -44,7 +44,11 @@ def _solve_predictor(
     plan: Plan, nodes: Supernodes, data: Data, point: Point, step: Step, factor: Factor, caution: Lanes
 ) -> None:
     newton.assemble(plan, data, point, step, caution)
-    factorise(nodes, factor, step.system, plan.sign, step.dx)
+    if factor.is_lone:
+        lone.factorise(nodes, factor, step.system, plan.sign)
+        solve_forward(nodes, factor, step.dx)
+    else:
+        factorise(nodes, factor, step.system, plan.sign, step.dx)
     solve_backward(nodes, factor, step.dx)
 
 
@@ -164,10 +168,12 @@ def solve_all(
     found: Outputs,
     tolerance: float,
 ) -> None:
-    for first in range(0, len(given.offset), WIDTH):
-        load(plan, data, given, first, per_case)
+    at_once = 1 if factor.is_lone else WIDTH
+    for first in range(0, len(given.offset), at_once):
+        count = min(at_once, len(given.offset) - first)
+        load(plan, data, given, first, first + count - 1, per_case)
         scale = equilibrate(plan, data, step.error)
         _start(plan, nodes, data, point, step, factor)
         offset, floor = scale * per_case[0], scale * per_case[1]
         per_case[0] = _iterate(plan, nodes, data, point, step, factor, offset, floor, tolerance)
-        unload(plan, data, point, scale, found, first, per_case)
+        unload(plan, data, point, scale, found, first, count, per_case)

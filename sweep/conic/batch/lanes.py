@@ -126,6 +126,7 @@ select = _lanewise(LANES, 3, lambda builder, mask, a, b: builder.select(mask, a,
 # Both give `b` where either operand is NaN.
 larger = _lanewise(LANES, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 smaller = _lanewise(LANES, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+first_lane = _lanewise(types.float64, 1, lambda builder, value: builder.extract_element(value, _INDEX(0)))
 any_lane = _lanewise(types.boolean, 1, _any_bit)
 
 

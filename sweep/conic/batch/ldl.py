@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.conic.batch.lanes import Buffer, Lanes, magnitude, prefetch, select
+from sweep.conic.batch.lanes import WIDTH, Buffer, Lanes, magnitude, prefetch, scalars, select
 from sweep.conic.batch.symbolic import MAX_WIDTH, UPDATE_FIELDS, Supernodes
 from sweep.conic.jit import inline, kernel
 
@@ -21,16 +21,25 @@ AHEAD = 96  # entries by which prefetching leads; a large factor lies outside ev
 
 
 class Factor(NamedTuple):
+    is_lone: bool  # all lanes hold one case, and `panels` holds plain doubles
     panels: Buffer  # L, with D on its diagonal
     inverse_pivot: Buffer
     scaled_rows: Buffer  # up to four rows of L D, interleaved
     row_address: Buffer  # where each row of the current panel starts
+    work: Buffer  # the current panel of a lone case
 
 
-def new_factor(nodes: Supernodes) -> Factor:
+def new_factor(nodes: Supernodes, is_lone: bool) -> Factor:
     entries, size = int(nodes.panel_start[nodes.total]), int(nodes.first_column[nodes.total])
-    panels, inverse_pivot, scaled_rows = Buffer.of_lanes(entries, size, 4 * MAX_WIDTH)
-    return Factor(panels, inverse_pivot, scaled_rows, Buffer.of_indices(np.zeros(size)))
+    padded_panel = int(np.diff(nodes.row_start.array).max()) * MAX_WIDTH // WIDTH
+    sizes = (entries // WIDTH + 1 if is_lone else entries, size, 4 * MAX_WIDTH, padded_panel)
+    panels, inverse_pivot, scaled_rows, work = Buffer.of_lanes(*sizes)
+    return Factor(is_lone, panels, inverse_pivot, scaled_rows, Buffer.of_indices(np.zeros(size)), work)
+
+
+@inline
+def safe_pivot(pivot: Lanes, sign: int) -> Lanes:
+    return select(pivot * sign > SMALLEST_PIVOT, pivot, REPLACEMENT_PIVOT * sign)
 
 
 @inline
@@ -116,7 +125,7 @@ def _factorise_panel(
         for k in range(j):
             scaled[k] = panels[own_row + k] * panels[panel + k * width + k]
             pivot -= panels[own_row + k] * scaled[k]
-        pivot = select(pivot * sign[first + j] > SMALLEST_PIVOT, pivot, REPLACEMENT_PIVOT * sign[first + j])
+        pivot = safe_pivot(pivot, sign[first + j])
         inverse, known = 1.0 / pivot, x[first + j]
         panels[own_row + j], f.inverse_pivot[first + j] = pivot, inverse
         if width == 1:
@@ -169,8 +178,8 @@ def factorise(nodes: Supernodes, f: Factor, matrix: Buffer, sign: Buffer, x: Buf
 
 
 @kernel
-def solve_forward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
-    panels, rows = f.panels, nodes.rows
+def _solve_forward(nodes: Supernodes, panels: Buffer, x: Buffer) -> None:
+    rows = nodes.rows
     for node in range(nodes.total):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
@@ -184,8 +193,8 @@ def solve_forward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
 
 
 @kernel
-def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
-    panels, rows = f.panels, nodes.rows
+def _solve_backward(nodes: Supernodes, panels: Buffer, inverse_pivot: Buffer, x: Buffer) -> None:
+    rows = nodes.rows
     for node in range(nodes.total - 1, -1, -1):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
@@ -194,7 +203,7 @@ def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
         k = width - 1
         while k > 0:
             j = first + k
-            right, left = x[j] * f.inverse_pivot[j], x[j - 1] * f.inverse_pivot[j - 1]
+            right, left = x[j] * inverse_pivot[j], x[j - 1] * inverse_pivot[j - 1]
             for i in range(height - 1, k, -1):
                 known = x[rows[top + i]]
                 right -= panels[panel + i * width + k] * known
@@ -202,7 +211,23 @@ def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
             x[j], x[j - 1] = right, left - panels[panel + k * width + k - 1] * right
             k -= 2
         if k == 0:
-            left = x[first] * f.inverse_pivot[first]
+            left = x[first] * inverse_pivot[first]
             for i in range(height - 1, 0, -1):
                 left -= panels[panel + i * width] * x[rows[top + i]]
             x[first] = left
+
+
+@inline
+def solve_forward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
+    if f.is_lone:
+        _solve_forward(nodes, scalars(f.panels), x)
+    else:
+        _solve_forward(nodes, f.panels, x)
+
+
+@inline
+def solve_backward(nodes: Supernodes, f: Factor, x: Buffer) -> None:
+    if f.is_lone:
+        _solve_backward(nodes, scalars(f.panels), f.inverse_pivot, x)
+    else:
+        _solve_backward(nodes, f.panels, f.inverse_pivot, x)

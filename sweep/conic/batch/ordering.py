@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sweep.conic.jit import entry_point
 from sweep.conic.program import Indices
 
-# Minimum degree is best on chains. Where it needs more multiplications per unknown, dissection is tried too.
+# Minimum degree is best on chains, and dissection from about this many multiplications per unknown.
 WORTH_DISSECTING = 500
+WIDE_BAND = 100  # the mean distance of the entries from the diagonal at which that is to be expected
 
 
 @entry_point
@@ -111,22 +113,36 @@ def _minimum_degree(size: int, first: Indices, second: Indices) -> Indices:
     return np.argsort(qdldl.Solver(trial, upper=True).factors()[2])
 
 
+def _graph(size: int, first: Indices, second: Indices) -> sparse.csr_matrix:
+    links = (np.append(first, second), np.append(second, first))
+    return sparse.csr_matrix((np.ones(len(links[0]), bool), links), (size, size))
+
+
 def _dissection(size: int, first: Indices, second: Indices) -> Indices:
     import pymetis
 
-    links = (np.append(first, second), np.append(second, first))
-    graph = sparse.csr_matrix((np.ones(len(links[0]), bool), links), (size, size))
-    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-    return np.asarray(pymetis.nested_dissection(adjacency)[1])
+    graph = _graph(size, first, second)
+    options = pymetis.Options(ufactor=400)  # parts may be uneven, which finds smaller separators
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices), options=options)[1])
+
+
+def _has_wide_band(size: int, first: Indices, second: Indices) -> bool:
+    if size < 10 * WIDE_BAND:
+        return False
+    position = np.argsort(reverse_cuthill_mckee(_graph(size, first, second), symmetric_mode=True))
+    return bool(np.abs(position[first] - position[second]).sum() > WIDE_BAND * len(first))
 
 
 def eliminate(size: int, first: Indices, second: Indices) -> Elimination:
     """For a matrix whose entries join `first` with `second`."""
     first, second = first[first != second], second[first != second]
-    best = Elimination.of(_minimum_degree(size, first, second), first, second)
-    if best.multiplications > WORTH_DISSECTING * size:
-        other = Elimination.of(_dissection(size, first, second), first, second)
-        best = min(best, other, key=lambda elimination: elimination.multiplications)
+    # The band gives a guess at the better method. The other is tried only if the fill belies that guess.
+    seems_wide = _has_wide_band(size, first, second)
+    likely, other = (_dissection, _minimum_degree) if seems_wide else (_minimum_degree, _dissection)
+    best = Elimination.of(likely(size, first, second), first, second)
+    if seems_wide != (best.multiplications > WORTH_DISSECTING * size):
+        rival = Elimination.of(other(size, first, second), first, second)
+        best = min(best, rival, key=lambda elimination: elimination.multiplications)
     # The child with the longest column is the one best merged with its parent.
     rank, heir, by_count = _whole(size), _whole(size + 1, -1), np.argsort(best.count, kind="stable")
     heir[best.parent[by_count]] = by_count

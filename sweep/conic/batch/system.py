@@ -14,8 +14,6 @@ from sweep.conic.batch.ordering import eliminate
 from sweep.conic.batch.symbolic import Supernodes, lay_out, ragged_range, starts
 from sweep.conic.program import CONE_SIZE, Indices, Pattern
 
-MAX_FACTOR_ENTRIES = 1.2e8  # about 8 GB
-
 
 class Plan(NamedTuple):
     """The rows of M, with the three rows of each cone padded to the same columns."""
@@ -73,8 +71,8 @@ class Step(NamedTuple):
     dz: Buffer
 
 
-def make_plan(pattern: Pattern) -> tuple[Plan, Supernodes] | None:
-    """None if the factor would be too large."""
+def make_plan(pattern: Pattern, most_entries: float) -> tuple[Plan, Supernodes] | None:
+    """None if the factor would have more entries than that."""
     variables, equalities, linear_rows = pattern.variables, pattern.equalities, pattern.linear_rows
     row_of_entry = pattern.row_of_entry
     # A block is one linear row or one cone.
@@ -98,7 +96,7 @@ def make_plan(pattern: Pattern) -> tuple[Plan, Supernodes] | None:
     entry_rows = np.concatenate([variables + row[:in_equalities], unknown, pairs // size])
     entry_columns = np.concatenate([column[:in_equalities], unknown, pairs % size])
     elimination = eliminate(size, entry_rows, entry_columns)
-    if elimination.count.sum(dtype=float) > MAX_FACTOR_ENTRIES:
+    if elimination.count.sum(dtype=float) > most_entries:
         return None
     position = elimination.position
     slot = in_equalities + position[first]

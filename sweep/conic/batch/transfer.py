@@ -26,9 +26,8 @@ class Outputs(NamedTuple):
 
 
 @kernel
-def load(plan: Plan, data: Data, given: Inputs, first: int, per_case: Buffer) -> None:
+def load(plan: Plan, data: Data, given: Inputs, first: int, last: int, per_case: Buffer) -> None:
     """Spare lanes repeat the last case. `per_case` gets the offset and the objective's floor."""
-    last = len(given.offset) - 1
     matrix, rhs = scalars(data.matrix), scalars(data.rhs)
     cost, curvature, numbers = scalars(data.cost), scalars(data.curvature), scalars(per_case)
     for entry in range(plan.row_start[plan.rows]):
@@ -103,9 +102,15 @@ def equilibrate(plan: Plan, data: Data, column_size: Buffer) -> Lanes:
 
 @kernel
 def unload(
-    plan: Plan, data: Data, point: Point, objective_scale: Lanes, found: Outputs, first: int, iterations: Buffer
+    plan: Plan,
+    data: Data,
+    point: Point,
+    objective_scale: Lanes,
+    found: Outputs,
+    first: int,
+    lanes: int,
+    iterations: Buffer,
 ) -> None:
-    lanes = min(WIDTH, len(found.iterations) - first)
     x, z = scalars(point.best_x), scalars(point.best_z)
     for row in range(plan.equalities):
         point.best_z[row] = point.best_x[plan.multiplier_unknown[row]]

@@ -21,8 +21,9 @@ TASK_VARIABLES = 300_000
 TASK_CASES = 2048
 LARGEST_SHARED_CASE = 2_000_000  # variables; eight larger cases at once would take too much memory
 SMALLEST_THREADED_CASE = 20_000
+FEWEST_THREADED_STATES = 48
 MOST_THREADS = 8
-WIDE_STATES = 48
+WIDE_STATES = 16
 COSTLIEST_SAMPLE = 3e5
 
 
@@ -187,9 +188,9 @@ class Plant:
 
     @property
     def most_threads(self) -> int:
-        is_threaded = self.choice.name in (AUTO, "clarabel", "mosek", "gurobi") and len(self) == 1
-        is_large = (self.structure.size > SMALLEST_THREADED_CASE and self.choice.is_wide) or self.licence
-        return MOST_THREADS if is_threaded and is_large else 1
+        is_large = self.structure.size > SMALLEST_THREADED_CASE and self._linking_states >= FEWEST_THREADED_STATES
+        is_threaded = self.licence or (is_large and self.choice.name in ("clarabel", "gurobi"))
+        return MOST_THREADS if is_threaded and len(self) == 1 else 1
 
     def memory(self, count: int) -> float:
         return self.structure.size * (5000 + 100 * self._linking_states + 600 * count)
