@@ -164,3 +164,12 @@ def test_another_model_is_refused():
 def test_a_huge_whole_number_in_an_earlier_version_does_not_block_the_folder():
     assert run_versions(STEADY, {"species.S.max": 10**20}, {"species.S.max": 100}) == [1, 1]
     assert values("species.S.max") == [(100,), (1e20,)]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_asking_for_one_output_keeps_the_other(order):
+    first, second = [{"output.trajectories": "all"}, {"output.replay": True}][::order]
+    versions = [first | {"axes": {K: [1]}}, *(asked | {"axes": {K: [1, 2]}} for asked in (second, first, second))]
+    assert run_versions(changed(PERIODIC, {"time.step": 5}), *versions) == [1, 2, 1, 0]
+    assert files().select("has_trajectory", pl.col("replay_error").is_not_null()).rows() == [(True, True)] * 2
+    assert set(files(kind="trajectories")["case_id"]) == set(files()["case_id"])

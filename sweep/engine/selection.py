@@ -48,5 +48,6 @@ class Selection:
         for block in map(self._own, blocks):
             if len(self.stock.index):
                 block = block.take(np.flatnonzero(~self.stock.look_up(as_ids(block.ids), self.stock.is_complete)))
-            if len(block):
+                yield from self.stock.keeping_output(block)
+            elif len(block):
                 yield block

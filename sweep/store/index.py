@@ -15,9 +15,9 @@ from sweep.study.identity import ID_BYTES
 ID_TYPE = f"S{2 * ID_BYTES}"
 _ENTRY = np.dtype(
     [("id", ID_TYPE), ("run", "i4"), ("file", "i4"), ("row", "i4")]
-    + [(flag, "?") for flag in ("answered", "invalid", "optimal", "exact", "has_trajectory")]
+    + [(flag, "?") for flag in ("answered", "invalid", "optimal", "exact", "has_trajectory", "has_replay")]
 )
-_COLUMNS = ("case_id", "run", "status", "verdict", "has_trajectory")
+_COLUMNS = ("case_id", "run", "status", "verdict", "has_trajectory", "replay_error")
 
 
 def as_ids(ids: Sequence[str] | pa.ChunkedArray) -> np.ndarray:
@@ -62,6 +62,8 @@ class Index:
         entries["answered"] = among("status", *ANSWERS)
         entries["invalid"], entries["optimal"] = among("status", "invalid"), among("status", "optimal")
         entries["has_trajectory"] = table["has_trajectory"].to_numpy()
+        if "replay_error" in table.column_names:
+            entries["has_replay"] = pc.is_valid(table["replay_error"]).to_numpy()
         if "verdict" in table.column_names and table["verdict"].type == pa.string():
             entries["exact"] = among("verdict", "exact")
         return entries

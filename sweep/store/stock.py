@@ -1,5 +1,6 @@
 """What a folder already holds of a study."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from sweep.store.index import Index, as_ids
 from sweep.store.parts import Warn
 from sweep.store.runs import Run
 from sweep.store.tidy import read_trajectory_owners
+from sweep.study.block import Block
 from sweep.study.document import value_at
 from sweep.study.study import Study
 
@@ -41,9 +43,17 @@ class Stock:
                 ids = as_ids(owners["case_id"])
                 lacking[index.find(ids[index.run_of(ids) == owners["run"].to_numpy()])[1]] = False
         if value_at(study.base, "output.replay"):
-            lacking |= rows["optimal"] & ~stored_with("output.replay", True)
+            lacking |= rows["optimal"] & ~rows["has_replay"] & ~stored_with("output.replay", True)
         is_traced = np.isin(rows["run"], [run.run for run in runs])
         return Stock(index, rows["answered"] & ~lacking & is_traced, rows["invalid"] & is_traced)
+
+    def keeping_output(self, block: Block) -> Iterator[Block]:
+        """A case that is solved again replaces its row, so it must give all the output that it gave before."""
+        ids, rows = as_ids(block.ids), self.index.rows
+        had = np.column_stack([self.look_up(ids, rows[flag]) for flag in ("has_trajectory", "has_replay")])
+        for trajectory, replay in np.unique(had, axis=0):
+            changes = ({"trajectories": "all"} if trajectory else {}) | ({"replay": True} if replay else {})
+            yield block.take(np.flatnonzero((had == (trajectory, replay)).all(axis=1))).with_output(**changes)
 
     def look_up(self, ids: np.ndarray, flags: np.ndarray) -> np.ndarray:
         """For each id, its row's flag, or False if it has no row."""

@@ -146,7 +146,7 @@ class Plant:
 
     @property
     def key(self) -> Hashable:
-        return (self.structure, frozenset(self.values), repr(self.solver))
+        return (self.structure, frozenset(self.values), repr(self.solver), self.output)
 
     @property
     def ideal_count(self) -> int:
