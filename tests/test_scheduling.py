@@ -40,7 +40,7 @@ class Inner(sweep.Model):
         time.sleep(0.3)
         with open(case.log, "a") as log:
             entry = {"cost": case.cost, "began": began, "ended": time.monotonic(), "threads": self.threads}
-            print(json.dumps(entry), file=log)
+            print(json.dumps(entry | {"nice": os.nice(0)}), file=log)
         return {"objective": case.x}
 
 class Claims(Cases):
@@ -141,3 +141,7 @@ sweep.run("{probe(6, {"probe.wait_from": 5})}", "out", workers=1)
         driver.ends_with(0)
     assert_whole(6)
     assert [solve.x for solve in solves()].count(5) <= 2
+
+
+def test_workers_have_the_priority_of_their_driver(logs):
+    assert {entry["nice"] for entry in logs["free"]} == {os.nice(0)}

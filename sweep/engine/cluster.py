@@ -28,6 +28,8 @@ ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM", "POLARS_MAX", "RAYON_NUM")
 }
+# Ray's workers would run at nice 15. On a busy machine they then starve, and cases pass their time limits.
+CALLERS_PRIORITY = {"RAY_worker_niceness": "0"}
 # Without this file in HOME, Ray asks cloud metadata addresses what it is running on.
 BOOTSTRAP_FILE = "ray_bootstrap_config.yaml"
 REAL_HOME = "SWEEP_REAL_HOME"  # where workers find their caches and licences again
@@ -111,6 +113,7 @@ def _init(stack: ExitStack, **options: object) -> None:
 @contextmanager
 def _ray_settings(loopback: bool) -> Iterator[None]:
     """Ray reads two of these when it is imported, which may have happened already."""
+    logging.getLogger("ray.widgets.util").disabled = True  # asks notebooks to install what no run shows
     with environment(SILENT | (LOOPBACK_ONLY if loopback else {})):
         from ray._private import ray_constants
 
@@ -133,7 +136,7 @@ def private_home() -> Iterator[tuple[str, dict[str, str]]]:
         Path(folder, BOOTSTRAP_FILE).write_text("{}")
         homes = {"HOME": folder, REAL_HOME: os.path.expanduser("~"), "PYTHONUSERBASE": site.getuserbase()}
         # Without SPT_NOENV, a worker's title overwrites the environment that the janitor reads.
-        yield folder, homes | ONE_THREAD | {janitor.MARK: folder, "SPT_NOENV": "1"}
+        yield folder, homes | ONE_THREAD | CALLERS_PRIORITY | {janitor.MARK: folder, "SPT_NOENV": "1"}
 
 
 @contextmanager
