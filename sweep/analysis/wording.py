@@ -22,14 +22,18 @@ def duration(seconds: float) -> str:
     return f"{seconds:.{0 if seconds >= 10 else 1}f} s" if seconds < 120 else str(timedelta(seconds=round(seconds)))
 
 
+def count(number: int, noun: str = "case") -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _tally(statuses: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
+    return ", ".join(f"{number:,} {status}" for status, number in Counter(statuses).most_common())
 
 
 def describe_plan(study: "Study", plan: "Plan") -> str:
     missing = plan.cases - plan.stored - plan.invalid
     lines = [
-        f"{study.name}: {plan.cases:,} cases: {plan.stored:,} stored, {plan.invalid:,} invalid, {missing:,} to solve"
+        f"{study.name}: {count(plan.cases)}: {plan.stored:,} stored, {plan.invalid:,} invalid, {missing:,} to solve"
     ]
     for name, cells in study.columns.items():
         texts = [
@@ -41,7 +45,7 @@ def describe_plan(study: "Study", plan: "Plan") -> str:
         lines.append(f"  {name} ({len(cells):,}): {', '.join(texts)}")
     if missing:
         time = f"about {duration(plan.seconds)}" if plan.seconds else "unknown (its cases are too slow to sample)"
-        place = f"on {plan.workers} workers" if plan.workers else "in one process"
+        place = f"on {count(plan.workers, 'worker')}" if plan.workers else "in one process"
         lines.append(f"Time {place}: {time}. Memory: about {plan.memory_bytes / 1e9:.1f} GB.")
     if plan.invalid:
         lines.append("Invalid cases, which `run` stores as invalid:")
@@ -56,10 +60,10 @@ def describe_plan(study: "Study", plan: "Plan") -> str:
 def describe_run(summary: "Summary", findings: list[str]) -> str:
     done, folder = sum(summary.statuses.values()), shlex.quote(str(summary.out))
     lines = [
-        f"{done:,} cases in {duration(summary.seconds)}: {_tally(summary.statuses)}." if done else "Nothing to solve."
+        f"{count(done)} in {duration(summary.seconds)}: {_tally(summary.statuses)}." if done else "Nothing to solve."
     ]
     if summary.unanswered:
-        lines.append(f"{summary.unanswered:,} have no answer. See why with: sweep status {folder}")
+        lines.append(f"No answer for {count(summary.unanswered)}. See why with: sweep status {folder}")
     return "\n".join(
         map(printable, [*lines, *findings, f"Results are in {summary.out}. See them with: sweep show {folder}"])
     )
@@ -68,7 +72,7 @@ def describe_run(summary: "Summary", findings: list[str]) -> str:
 def describe_status(status: "Status") -> str:
     stored = sum(status.statuses.values())
     added = f" and {stored - status.cases:,} refined ones" if stored > status.cases else ""
-    lines = [f"{status.name}: {min(stored, status.cases):,} of {status.cases:,} cases{added} stored"]
+    lines = [f"{status.name}: {min(stored, status.cases):,} of {count(status.cases)}{added} stored"]
     lines[0] += f": {_tally(status.statuses)}" if stored else ""
     lines += [f"Running: {line}" for line in status.running]
     if status.seconds_left:

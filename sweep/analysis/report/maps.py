@@ -8,9 +8,10 @@ import polars as pl
 from sweep.analysis.drawing import OUTCOMES, SMALL, add_legend, literal, new_figure, panels
 from sweep.analysis.exactness import exact_share
 from sweep.analysis.intervals import other_settings
-from sweep.analysis.report.parts import Picture, count, label, percent
+from sweep.analysis.report.parts import Picture, label, percent
 from sweep.analysis.report.scales import Bins, outcome, principal, set_ticks, set_x, varying
 from sweep.analysis.rows import STEP, TANKS, Rows, distinct, name_of
+from sweep.analysis.wording import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

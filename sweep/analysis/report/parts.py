@@ -52,10 +52,6 @@ class Section:
     children: list["Section"] = field(default_factory=list)
 
 
-def count(number: int, noun: str = "case") -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def percent(share: float) -> str:
     """Never rounds to none or to all."""
     if 0 < share < 0.01:

@@ -10,10 +10,11 @@ from sweep.analysis.cost import size_key
 from sweep.analysis.exactness import default_grouping
 from sweep.analysis.intervals import numeric_axes, other_settings
 from sweep.analysis.report import findings, maps, trends
-from sweep.analysis.report.parts import TABLE_ROWS, Picture, Section, Table, count
+from sweep.analysis.report.parts import TABLE_ROWS, Picture, Section, Table
 from sweep.analysis.report.scales import varying
 from sweep.analysis.report.worst import command, worst_cases
 from sweep.analysis.rows import STEP, VERDICTS, Rows, grouped, name_of
+from sweep.analysis.wording import count
 from sweep.models import BUILT_IN, load_model
 from sweep.models.base import Reference
 from sweep.store.reader import Results
