@@ -10,8 +10,9 @@ from sweep.engine.plan import Plan, make_plan
 from sweep.engine.progress import Progress
 from sweep.engine.runner import Summary, Where, run_study
 from sweep.engine.selection import parse_shard
-from sweep.errors import InputError
+from sweep.errors import InputError, SettingError
 from sweep.models import find_model
+from sweep.models.base import BatchModel
 from sweep.study.block import Block
 from sweep.study.study import Study
 
@@ -19,22 +20,40 @@ if TYPE_CHECKING:
     import cvxpy
     import polars as pl
 
+    from sweep.analysis.case import Solution
     from sweep.analysis.status import Status
-    from sweep.engine.single import Solution
 
 Location = str | os.PathLike[str]
 Overrides = Mapping[str, Any] | None
 
 
+def _path(place: Location) -> Path:
+    if not isinstance(place, str | os.PathLike):
+        raise InputError(f"a {type(place).__name__} cannot name a study file or a results folder. Give its path.")
+    return Path(place)
+
+
+def _find_model(name: str, folder: Path) -> BatchModel:
+    if name.startswith("__main__:"):
+        raise SettingError(
+            "model",
+            "a class in a notebook's cell or in the running script has no file of its own for case ids and workers. "
+            f"Save it (begin the cell with %%writefile mine.py), and write {name.replace('__main__', 'mine.py')}.",
+        )
+    return find_model(name, folder)
+
+
 def load(study: Location | Study, *, set: Overrides = None, solver: str | None = None) -> Study:
     """Read a study file. `set` maps dotted keys to values that win over the file's, as `--set` does."""
+    if set and not (isinstance(set, Mapping) and all(isinstance(key, str) for key in set)):
+        raise InputError(f"set={set!r}: give a dict of dotted keys, like {{'time.step': 0.5}}.")
     if not isinstance(study, Study):
-        study = Study.read(Path(study), find_model)
+        study = Study.read(_path(study), _find_model)
     return study.with_overrides({**(set or {}), **({"solver.name": solver} if solver else {})})
 
 
 def out_folder(study: Study, out: Location | None) -> Path:
-    return Path("results", study.name) if out is None else Path(out)
+    return Path("results", study.name) if out is None else _path(out)
 
 
 def plan(
@@ -94,15 +113,14 @@ def find_case(source: Location | Study, case: str | None, solver: str | None, se
     from sweep.engine import single
     from sweep.store.reader import query
 
-    if isinstance(source, Study) or not Path(source).is_dir():
+    if isinstance(source, Study) or not _path(source).is_dir():
         study = load(source, set=set, solver=solver)
         return study, single.find_in_study(study, case)
-    study, block = query(Path(source), lambda results: single.find_in_results(results, case))
+    study, block = query(_path(source), lambda results: single.find_in_results(results, case))
     if not (set or solver):
         return study, block
     changed = load(study, set=set, solver=solver)
-    pinned = {name: cells.tolist()[0] for name, cells in changed.columns.items() if len({*cells.tolist()}) == 1}
-    return changed, next(changed.blocks_at([block.cells(0) | pinned]))
+    return changed, single.find_changed(changed, block)
 
 
 def solve(
@@ -117,12 +135,13 @@ def solve(
 
     `study` may also be a results folder.
     """
+    from sweep.analysis.case import Solution
     from sweep.engine.single import solve_case
 
     (study, block), voice = find_case(study, case, solver, set), Progress(progress)
     for warning in study.warnings:
         voice.warn(warning)
-    return solve_case(study, block, voice.say)
+    return Solution(*solve_case(study, block, voice.say))
 
 
 def to_cvxpy(study: Location | Study, case: str | None = None, *, set: Overrides = None) -> "cvxpy.Problem":
@@ -135,17 +154,10 @@ def to_cvxpy(study: Location | Study, case: str | None = None, *, set: Overrides
 
 def scan(out: Location, *, all: bool = False, trajectories: bool = False) -> "pl.LazyFrame":
     """The rows of the study last run into a folder; with `all`, also those of its earlier versions."""
-    from sweep.store.reader import Results, query
+    from sweep.analysis.trajectories import scan_trajectories
+    from sweep.store.reader import query
 
-    def frame(results: Results) -> "pl.LazyFrame":
-        cases = results.cases(all)
-        if not trajectories:
-            return cases
-        if (stored := results.trajectories()) is None:
-            raise InputError(f"{out}: no case has a stored trajectory. Run with --set output.trajectories=all.")
-        return stored.join(cases, on=["case_id", "run"], how="semi")
-
-    return query(Path(out), frame)
+    return query(_path(out), lambda results: scan_trajectories(results, all) if trajectories else results.cases(all))
 
 
 def status(out: Location) -> "Status":
@@ -153,7 +165,7 @@ def status(out: Location) -> "Status":
     from sweep.analysis.status import read_status
     from sweep.store.reader import query
 
-    return query(Path(out), read_status)
+    return query(_path(out), read_status)
 
 
 def show(
@@ -168,7 +180,7 @@ def show(
     from sweep.analysis import views
     from sweep.store.reader import query
 
-    return query(Path(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all))
+    return query(_path(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all))
 
 
 def report(out: Location, *, all: bool = False) -> Path:
@@ -176,4 +188,4 @@ def report(out: Location, *, all: bool = False) -> Path:
     from sweep.analysis.report import write_report
     from sweep.store.reader import query
 
-    return query(Path(out), lambda results: write_report(results, all))
+    return query(_path(out), lambda results: write_report(results, all))

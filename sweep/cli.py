@@ -6,11 +6,15 @@ import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sweep.errors import InputError
+
+if TYPE_CHECKING:
+    from sweep.engine.runner import Summary
+    from sweep.study.study import Study
 
 app = typer.Typer(
     help="Sweep conic relaxations of bioreactor networks, and map where they are exact.",
@@ -51,7 +55,7 @@ def _overrides(sets: list[str] | None) -> dict[str, Any]:
     return dict(map(parse_assignment, sets or []))
 
 
-def _load(path: Path, sets: list[str] | None, solver: str | None) -> Any:
+def _load(path: Path, sets: list[str] | None, solver: str | None) -> "Study":
     from sweep import api
 
     return api.load(path, set=_overrides(sets), solver=solver)
@@ -61,7 +65,7 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def _warn(study: Any) -> None:
+def _warn(study: "Study") -> None:
     for warning in study.warnings:
         _say(f"Warning: {warning}")
 
@@ -129,7 +133,7 @@ def run(
     _conclude(loaded, api.run(loaded, out, shard=shard, progress=True, **where))
 
 
-def _conclude(study: Any, summary: Any) -> None:
+def _conclude(study: "Study", summary: "Summary") -> None:
     from sweep import api
     from sweep.analysis.wording import describe_run
 
@@ -140,7 +144,7 @@ def _conclude(study: Any, summary: Any) -> None:
 @app.command()
 def solve(
     study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, or a results folder.")],
-    case: Annotated[str | None, _option("A case_id, or its beginning. Default: the first case.", "ID")] = None,
+    case: Annotated[str | None, _option("A case_id, or its beginning. Default: the first valid case.", "ID")] = None,
     out: Annotated[Path | None, _option("Where to put the files. Default: solved/ in the results.", "DIR")] = None,
     solver: Solver = None,
     sets: Sets = None,
@@ -148,7 +152,7 @@ def solve(
 ) -> None:
     """Solve one case here, and write its trajectory and a plot."""
     from sweep import api
-    from sweep.analysis.case import write_case
+    from sweep.analysis.case import Solution, write_case
     from sweep.analysis.output import render_row
     from sweep.engine.single import batch_of, solve_case
     from sweep.models.base import ANSWERS
@@ -157,7 +161,7 @@ def solve(
     _warn(loaded)
     if case is None and len(loaded) > 1:
         _say(f"This is the first of {len(loaded):,} cases. Choose another with --case or --set.")
-    solution = solve_case(loaded, block, _say)
+    solution = Solution(*solve_case(loaded, block, _say))
     print(render_row(solution.row, form))
     folder = out or (study if study.is_dir() else api.out_folder(loaded, None)) / "solved"
     for path in write_case(loaded.model, batch_of(loaded, block), solution, folder):
@@ -291,6 +295,6 @@ def main() -> None:
         _say(f"Error: {error}")
         sys.exit(BAD_INPUT if isinstance(error, InputError) else UNANSWERED)
     except SystemExit as leaving:
-        if leaving.code == INTERRUPTED:
+        if leaving.code == INTERRUPTED and sys.argv[1:2] in (["run"], ["refine"]):
             _say("Interrupted. Finished cases are stored, and the same command resumes.")
         raise

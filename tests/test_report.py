@@ -3,9 +3,11 @@
 import html
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from support import PERIODIC, STEADY, cli, write
 
@@ -13,6 +15,7 @@ import sweep
 from sweep.analysis.case_plot import plot_case
 from sweep.analysis.report.maps import exactness_map
 from sweep.analysis.report.trends import gaps
+from sweep.analysis.report.worst import _chosen
 from sweep.analysis.rows import STEP, Rows
 from sweep.store.reader import Results
 
@@ -138,3 +141,10 @@ def test_a_models_own_figure_wins_unless_it_fails():
     assert [axes.get_title() for axes in plot_case(solution.row, solution.trajectory, Own("mine")).axes] == ["mine"]
     with pytest.warns(UserWarning, match="plot failed"):
         assert plot_case(solution.row, solution.trajectory, Own("$x_$")).axes[0].get_title() == "S"
+
+
+def test_a_case_with_slack_is_worse_than_exact_ones_with_larger_gaps():
+    verdicts = {"verdict": ["exact"] * 3 + ["tight"], "gap": [0.1, 0.2, 0.3, 0.01], "case_id": list("abcd")}
+    frame = pl.LazyFrame(verdicts).with_columns(status=pl.lit("optimal"))
+    _, text, chosen = _chosen(replace(Rows.of(Results(Path(run(STEADY)))), unfiltered=frame))
+    assert [row["case_id"] for row in chosen] == ["d"] and "No case has slack" not in text

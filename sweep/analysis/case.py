@@ -1,13 +1,31 @@
-"""One solved case as files."""
+"""One solved case: in Python, in a notebook, and as files."""
 
+from base64 import b64encode
+from dataclasses import dataclass
+from html import escape
 from pathlib import Path
+from typing import Any
+
+import polars as pl
 
 from sweep.analysis.case_plot import plot_case
 from sweep.analysis.drawing import encode
-from sweep.analysis.output import as_csv
-from sweep.engine.single import Solution
+from sweep.analysis.output import as_csv, render_row
 from sweep.errors import StoreError
 from sweep.models.base import Batch, BatchModel
+
+
+@dataclass(frozen=True)
+class Solution:
+    row: dict[str, Any]  # as in the results
+    trajectory: pl.DataFrame  # empty without a solution
+
+    def _repr_html_(self) -> str:
+        page = f"<pre>{escape(render_row(self.row, 'table'))}</pre>"
+        if figure := plot_case(self.row, self.trajectory):
+            image = b64encode(encode(figure)["png"]).decode()
+            page += f'<img alt="The trajectory" width="720" src="data:image/png;base64,{image}">'
+        return page
 
 
 def write_case(model: BatchModel, batch: Batch, solution: Solution, folder: Path) -> list[Path]:

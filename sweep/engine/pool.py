@@ -29,6 +29,7 @@ class OwnProcess:
 
     def __init__(self, model: BatchModel, save: Callable[[], None]) -> None:
         self._model, self._save = model, save
+        model.load()  # first, since the limit reaches only libraries that are loaded
         self._one_thread = threadpool_limits(1)
 
     def advance(self, backlog: Backlog, patience: float) -> list[Finished]:

@@ -157,7 +157,7 @@ class RayPool:
             if any(not slot.greeting for slot in self._slots):
                 self._without_workers_since = now
             elif now - self._without_workers_since > (QUIET_SECONDS if self._cores else 0):
-                self._notify(f"Waiting for a worker to start. Ray has {self._cores} CPUs, which may be busy.")
+                self._notify(f"no worker has started yet. Ray has {self._cores} CPUs, which may be busy.")
                 self._without_workers_since = math.inf
         # Asking for one more than there is lets an empty cluster that scales itself see demand.
         wanted = min(self._workers or max(self._cores, 1), backlog.waiting + sum(bool(s.tasks) for s in self._slots))

@@ -38,8 +38,8 @@ class Where:
     mosek_seats: int | None = None
 
     def __post_init__(self) -> None:
-        if self.workers is not None and not 0 <= self.workers <= 100_000:
-            raise InputError(f"--workers {self.workers}: give a number of cores, or 0 to solve in this process.")
+        if self.workers is not None and self.workers not in range(100_001):
+            raise InputError(f"--workers {self.workers!r}: give a number of cores, or 0 to solve in this process.")
         if self.workers == 0 and self.address:
             raise InputError("--workers 0 solves in this process, and --address on a cluster. Give one of them.")
         if self.mosek_seats is not None and self.mosek_seats < 1:
@@ -104,6 +104,7 @@ class Runner:
         while not backlog.is_done or (self._pool and self._pool.is_busy):
             if backlog.waiting and not self._pool:
                 self._pool = self._start_pool()
+                self._interrupts.check()
                 self._progress.begin()
             if self._pool:
                 for task, result in self._pool.advance(backlog, 0 if backlog.can_gather else PATIENCE_SECONDS):
@@ -119,11 +120,12 @@ class Runner:
         self.writer.buffer.flush()
         if not where.address:
             model.warm_up(self._progress.say)
+        self._interrupts.check()
         if where.workers == 0:
             return OwnProcess(model, self.writer.buffer.flush)
         from sweep.engine.ray_pool import RayPool
 
-        return RayPool(model, where.workers, where.address, where.mosek_seats, self._progress.say)
+        return RayPool(model, where.workers, where.address, where.mosek_seats, self._progress.warn)
 
     def _pieces(self, blocks: Iterable[Block]) -> Iterator[Piece | None]:
         """The valid cases. The invalid ones are stored on the way."""

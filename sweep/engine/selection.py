@@ -17,7 +17,7 @@ Shard = tuple[int, int]
 def parse_shard(text: str | None) -> Shard | None:
     if text is None:
         return None
-    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", str(text))
     if not match or int(match[1]) > int(match[2]) or not int(match[2]):
         raise InputError(f"--shard {text}: write I/N with I from 1 to N, like --shard 1/4.")
     return int(match[1]) or int(match[2]), int(match[2])  # 0 stands for N, so arrays may count from either

@@ -1,14 +1,14 @@
 """Find one case, in a study or in a results folder, and solve it in this process."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from sweep.engine.rows import Heads, result_table, whole_rows, with_case_ids
+from sweep.engine.rows import Heads, unanswered, whole_rows, with_case_ids
 from sweep.engine.survey import check_study, prepare
+from sweep.engine.worker import Lost, solve_batch
 from sweep.errors import InputError, SettingError
 from sweep.models.base import Accepted, Batch, Circumstances
 from sweep.store.reader import Results
@@ -16,12 +16,6 @@ from sweep.study.block import Block
 from sweep.study.study import Study
 
 SHORTEST_PREFIX = 4
-
-
-@dataclass(frozen=True)
-class Solution:
-    row: dict[str, Any]  # as in the results
-    trajectory: pl.DataFrame  # empty without a solution
 
 
 def _prefix(case: str) -> str:
@@ -40,7 +34,7 @@ def _only(matches: list, case: str, place: object) -> Any:
 
 def find_in_study(study: Study, case: str | None) -> Block:
     """Without an id, the first valid case."""
-    check_study(study)
+    check_study(study, with_setup=False)  # only the chosen case's solver matters, and only if it is solved
     if case is None:
         for block in study.blocks():
             if valid := [part.cases.min() for part in prepare(study, block) if isinstance(part, Accepted)]:
@@ -60,6 +54,15 @@ def find_in_results(results: Results, case: str | None) -> tuple[Study, Block]:
     return study, next(study.blocks_at([row]))
 
 
+def find_changed(changed: Study, block: Block) -> Block:
+    """A stored case in a changed version of its study. An axis with one value left moves it there."""
+    pinned = {name: cells.tolist()[0] for name, cells in changed.columns.items() if len({*cells.tolist()}) == 1}
+    point = block.cells(0) | pinned
+    if new := next((name for name in changed.columns if name not in point), None):
+        raise InputError(f"--set adds the axis {new}, but one case is wanted. Give it one value.")
+    return next(changed.blocks_at([point]))
+
+
 def batch_of(study: Study, block: Block) -> Batch:
     (part,) = prepare(study, block)
     if not isinstance(part, Accepted):
@@ -67,7 +70,8 @@ def batch_of(study: Study, block: Block) -> Batch:
     return part.batch
 
 
-def solve_case(study: Study, block: Block, notify: Callable[[str], None]) -> Solution:
+def solve_case(study: Study, block: Block, notify: Callable[[str], None]) -> tuple[dict[str, Any], pl.DataFrame]:
+    """Its row, as a run would store it, and its trajectory."""
     model, heads = study.model, Heads(study).of(block)
     batch = batch_of(study, block.with_output(trajectories="all"))
     try:
@@ -76,6 +80,8 @@ def solve_case(study: Study, block: Block, notify: Callable[[str], None]) -> Sol
         raise InputError(study.describe(error)) from None
     model.warm_up(notify)
     model.load()
-    outcome = model.solve(batch, Circumstances())
-    (row,) = whole_rows(heads, result_table(study.model, 1, outcome.columns)).to_pylist()
-    return Solution(row, pl.DataFrame(with_case_ids(heads, outcome.trajectories) if outcome.trajectories else None))
+    result = solve_batch(model, batch, Circumstances())
+    if isinstance(result, Lost):
+        return whole_rows(heads, unanswered(model, result.status, [result.message])).to_pylist()[0], pl.DataFrame()
+    trajectory = with_case_ids(heads, result.trajectories) if result.trajectories else None
+    return whole_rows(heads, result.results).to_pylist()[0], pl.DataFrame(trajectory)

@@ -33,10 +33,10 @@ def _chosen(rows: Rows) -> tuple[str, str, list[dict[str, Any]]]:
         ends = [solved.top_k(1, by=["objective", "case_id"], reverse=is_low) for is_low in (True, False)]
         found = pl.concat(ends).unique("case_id", maintain_order=True).collect().to_dicts()
         return "Extreme cases", "The cases with the lowest and the highest objective.", found
-    ranks = [pl.col("verdict") == "inexact", pl.col("gap"), pl.col("case_id")]
+    ranks = [pl.col("verdict") == "inexact", pl.col("verdict") != "exact", pl.col("gap"), pl.col("case_id")]
     found = solved.top_k(SHOWN, by=ranks).sort(ranks, descending=True).collect().to_dicts()
     if with_slack := [row for row in found if row["verdict"] != "exact"]:
-        return "Worst cases", "Inexact cases first, and of those the ones with the largest gap.", with_slack
+        return "Worst cases", "Inexact cases first, then others with slack, each by the largest gap.", with_slack
     return "Worst cases", "No case has slack. This one has the largest gap.", found[:1]
 
 
@@ -55,8 +55,8 @@ def _figure(results: Results, row: dict[str, Any]) -> tuple["Figure | None", str
     try:
         study, block = single.find_in_results(results, row["case_id"])
         if trajectory.is_empty():
-            solution = single.solve_case(study, block, lambda _: None)
-            row, trajectory, caption = solution.row, solution.trajectory, "Solved again for this report."
+            row, trajectory = single.solve_case(study, block, lambda _: None)
+            caption = "Solved again for this report."
             if row["status"] != "optimal":
                 return None, f"No trajectory is stored, and solving again ended as {row['status']}."
         else:

@@ -1,0 +1,22 @@
+"""The stored trajectories of a study's cases."""
+
+import polars as pl
+
+from sweep.errors import InputError
+from sweep.models.base import TRAJECTORY
+from sweep.store.layout import ID, RUN
+from sweep.store.reader import Results
+
+
+def scan_trajectories(results: Results, all_studies: bool) -> pl.LazyFrame:
+    """Empty if the study asks for some and no case qualifies, so that a script does not fail on exact results."""
+    cases = results.cases(all_studies)
+    if (stored := results.trajectories()) is not None:
+        return stored.join(cases, on=["case_id", "run"], how="semi")
+    if cases.select(pl.col("has_trajectory").any()).collect().item():
+        raise InputError(f"{results.folder.trajectories}: its files are lost. Run the study again to mend the folder.")
+    if results.latest.study.get("output", {}).get("trajectories", "none") == "none":
+        raise InputError(
+            f"{results.folder.path}: no case has a stored trajectory. Run with --set output.trajectories=all."
+        )
+    return pl.DataFrame(TRAJECTORY.set(0, ID).append(RUN).empty_table()).lazy()
