@@ -7,6 +7,10 @@ from difflib import get_close_matches
 class InputError(ValueError):
     """A fault in a study, a data file, a results folder or an option, which the user can mend."""
 
+    def _render_traceback_(self) -> list[str]:
+        """IPython shows this in place of the traceback."""
+        return [f"InputError: {self}"]
+
 
 class SettingError(InputError):
     """A fault at one key of a study. The study adds the name of the file that set the key."""

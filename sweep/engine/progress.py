@@ -4,6 +4,7 @@ import sys
 import time
 from collections import Counter
 from datetime import timedelta
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +17,19 @@ from sweep.study.text import printable
 
 FAILURES_SHOWN = 10
 LINE_SECONDS = 10  # between lines where there is no terminal to draw a bar in
+CELL_SECONDS = 0.5  # between updates in a notebook
+
+
+class _CellLine:
+    """One line of a notebook's output that is rewritten in place. Rich's bar would need ipywidgets."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._handle: Any = display({"text/plain": "starting"}, raw=True, display_id=True)
+
+    def show(self, text: str) -> None:
+        self._handle.update({"text/plain": text}, raw=True)
 
 
 class Progress:
@@ -23,6 +37,7 @@ class Progress:
         self._is_shown = is_shown
         self._console = Console(stderr=True, quiet=not is_shown, markup=False, highlight=False, emoji=False)
         self._bar: Bar | None = None
+        self._cell: _CellLine | None = None
         self.statuses: Counter[str] = Counter()
         self._total = 0
         self._started = self._last_line = time.monotonic()
@@ -43,7 +58,9 @@ class Progress:
     def begin(self) -> None:
         """The rate counts from here."""
         self._started = self._last_line = time.monotonic()
-        if self._is_shown and self._console.is_terminal and not self._bar:
+        if self._is_shown and self._console.is_jupyter:
+            self._cell = _CellLine()
+        elif self._is_shown and self._console.is_terminal:
             columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False))
             self._bar = Bar(*columns, console=self._console, redirect_stdout=False)
             self._bar.add_task("starting", total=self._total)
@@ -61,19 +78,19 @@ class Progress:
             for row in failures.slice(0, FAILURES_SHOWN - shown).to_pylist():
                 self.say(f"{row['status']} {row['case_id']}: {row['message']}")
 
-    def refresh(self) -> None:
+    def refresh(self, is_last: bool = False) -> None:
         done, now = self.statuses.total(), time.monotonic()
         rate = done / max(now - self._started, 1e-9)
         left = timedelta(seconds=round(max(0, self._total - done) / rate)) if done else "?"
         text = f"{rate:,.{0 if rate > 10 else 2}f} cases/s, {left} left, {self.unanswered:,} without an answer"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, total=self._total, description=text)
-        elif now - self._last_line >= LINE_SECONDS:
+        elif is_last or now - self._last_line >= (CELL_SECONDS if self._cell else LINE_SECONDS):
             self._last_line = now
-            self.say(f"{done:,}/{self._total:,}: {text}")
+            (self._cell.show if self._cell else self.say)(f"{done:,}/{self._total:,}: {text}")
 
     def end(self) -> None:
+        if self._bar or self._cell:
+            self.refresh(is_last=True)
         if self._bar:
-            self.refresh()
             self._bar.stop()
-            self._bar = None

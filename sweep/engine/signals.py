@@ -1,8 +1,11 @@
 """Ctrl-C, a closed terminal, and the SIGTERM of Slurm and Kubernetes all save the work and stop."""
 
 import signal
+import sys
 import threading
 import time
+import traceback
+from types import FrameType
 from typing import Any
 
 from sweep.errors import StoreError
@@ -11,13 +14,18 @@ NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
 REPEAT_SECONDS = 1.0
 
 
+def _imports_under_way(frame: FrameType | None) -> int:
+    return sum(own.f_code.co_filename == "<frozen importlib._bootstrap>" for own, _ in traceback.walk_stack(frame))
+
+
 class Interrupts:
-    """In a `with` block, each of these signals raises KeyboardInterrupt."""
+    """In a `with` block, each of these signals raises KeyboardInterrupt: at once, or else at the next `check`."""
 
     def __init__(self) -> None:
         self._before: dict[int, Any] = {}
         self._received: float | None = None
         self._is_deferred = False
+        self._callers_imports = _imports_under_way(sys._getframe())
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
@@ -26,8 +34,10 @@ class Interrupts:
                     self._before[number] = signal.signal(number, self._receive)
         return self
 
-    def _receive(self, *_: object) -> None:
+    def _receive(self, _: int, frame: FrameType | None) -> None:
         last, self._received = self._received, time.monotonic()
+        if last is None and _imports_under_way(frame) > self._callers_imports:
+            return  # a library that is half imported stays broken, and a notebook could not resume
         if not self._is_deferred and (last is None or self._received - last > REPEAT_SECONDS):
             raise KeyboardInterrupt
 
@@ -43,5 +53,5 @@ class Interrupts:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         for number, handler in self._before.items():
             signal.signal(number, handler)
-        if kind is not StoreError:  # then the work was not saved, which matters more
+        if kind not in (KeyboardInterrupt, StoreError):  # that work was not saved matters more
             self.check()
