@@ -76,3 +76,9 @@ def test_a_plan_scales_its_sample_to_the_missing_cases(monkeypatch):
     run(probe(10))
     plan = sweep.plan(probe(50), "out", workers=0)
     assert (plan.stored, plan.seconds) == (10, pytest.approx(80, rel=1e-4))
+
+
+def test_refine_leaves_an_excluded_case_out():
+    study = probe(3, {"probe.faults": {"2": "raise"}, "exclude": [{"probe.x": 1}]})
+    sweep.refine(study, "probe.x", "out", workers=0)
+    assert sorted(sweep.scan("out").collect()["probe.x"]) == [0, 2]

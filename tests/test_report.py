@@ -148,3 +148,9 @@ def test_a_case_with_slack_is_worse_than_exact_ones_with_larger_gaps():
     frame = pl.LazyFrame(verdicts).with_columns(status=pl.lit("optimal"))
     _, text, chosen = _chosen(replace(Rows.of(Results(Path(run(STEADY)))), unfiltered=frame))
     assert [row["case_id"] for row in chosen] == ["d"] and "No case has slack" not in text
+
+
+def test_the_commonest_failure_is_counted_over_all_versions():
+    for rate in (1, 2):
+        run(STEADY | {"axes": {"network.volume": [-1, -2, 1]}}, {"reactions.growth.mu_max": rate})
+    assert findings(sweep.report("out", all=True).read_text())[-1].startswith("The commonest failure, in 4 cases,")

@@ -40,5 +40,5 @@ def write_case(model: BatchModel, batch: Batch, solution: Solution, folder: Path
             folder.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
     except OSError as error:
-        raise StoreError.at(folder, error) from None
+        raise StoreError(f"cannot write to {folder} ({error.strerror}). Choose another folder with --out.") from None
     return list(files)

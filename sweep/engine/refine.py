@@ -53,8 +53,10 @@ def _differing_neighbours(rows: pl.LazyFrame, study: Study, axis: str) -> list[t
 
 
 def _middle(study: Study, search: Search, low: Row, high: Row) -> float | None:
-    """None where the neighbours are close enough."""
+    """None where the neighbours are close enough, or are not to be bisected."""
     a, b, grid = low[search.axis], high[search.axis], study.columns[search.axis]
+    if "exclude" in study.document and ((a < grid) & (grid < b)).any():
+        return None  # an excluded case lies between them, and bisecting would bring it back
     if (whole := study.model.steps_between(search.axis, low, high)) is not None:
         return whole[0] if whole else None
     if grid.dtype.kind == "i":

@@ -24,11 +24,10 @@ def _prefix(case: str) -> str:
     return case.strip().lower()
 
 
-def _only(matches: list, case: str, place: object) -> Any:
+def _only(matches: list, case: str, place: object, if_none: str) -> Any:
     if len(matches) != 1:
-        problem = "several cases begin so. Give more of the id." if matches else "no such case."
-        remedy = "" if matches else " If the study or --set differs from the run's, solve from the results folder."
-        raise InputError(f"{place}: --case {case}: {problem}{remedy}")
+        problem = "several cases begin so. Give more of the id." if matches else f"no such case. {if_none}"
+        raise InputError(f"{place}: --case {case}: {problem}")
     return matches[0]
 
 
@@ -42,14 +41,17 @@ def find_in_study(study: Study, case: str | None) -> Block:
     prefix, matches = _prefix(case or ""), []
     for block in study.blocks():
         matches += [block.take(np.array([k])) for k, own in enumerate(block.ids) if own.startswith(prefix)][:2]
-    return _only(matches, prefix, study.path)
+    remedy = "If the study or --set differs from the run's, solve from the results folder."
+    return _only(matches, prefix, study.path, remedy)
 
 
 def find_in_results(results: Results, case: str | None) -> tuple[Study, Block]:
     if case is None:
         return (study := results.study()), find_in_study(study, None)
     rows = results.cases(all_studies=True).filter(pl.col("case_id").str.starts_with(_prefix(case)))
-    row = _only(rows.head(2).collect().to_dicts(), case, results.folder.path)
+    row = _only(
+        rows.head(2).collect().to_dicts(), case, results.folder.path, "`sweep show --view cases` lists the ids."
+    )
     study = results.study(row["run"])
     return study, next(study.blocks_at([row]))
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 
 import polars as pl
 
@@ -140,7 +141,8 @@ class Sections:
         table, again = self._view("failures")
         if table.is_empty():
             return Section("Failures", text="None: every stored case has an answer.")
-        first = table.row(0, named=True)
+        pooled = replace(self.rows, versions=[])  # the table splits a cause by version
+        first = views.VIEWS["failures"](pooled, None).collect().row(0, named=True)
         found = f"The commonest failure, in {count(first['cases'])}, is {first['status']}: {first['cause'] or '-'}"
         return Section(
             "Failures",
