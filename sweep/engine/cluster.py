@@ -11,8 +11,9 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from types import ModuleType
 from urllib.parse import urlsplit
 
 from sweep.engine import janitor
@@ -74,6 +75,16 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+@contextmanager
+def _replaced(module: ModuleType, **values: object) -> Iterator[None]:
+    before = {name: getattr(module, name) for name in values}
+    vars(module).update(values)
+    try:
+        yield
+    finally:
+        vars(module).update(before)
+
+
 def has_own_ray() -> bool:
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
@@ -97,8 +108,7 @@ def _init(stack: ExitStack, **options: object) -> None:
     forget_token()
     stack.callback(forget_token)
     # For each lost node Ray would print pages of its log, and to standard output.
-    stack.callback(setattr, worker, "print_to_stdstream", worker.print_to_stdstream)
-    worker.print_to_stdstream = _print_briefly
+    stack.enter_context(_replaced(worker, print_to_stdstream=_print_briefly))
     stack.callback(ray.shutdown)
     handler = signal.getsignal(signal.SIGTERM)
     try:
@@ -117,12 +127,8 @@ def _ray_settings(loopback: bool) -> Iterator[None]:
     with environment(SILENT | (LOOPBACK_ONLY if loopback else {})):
         from ray._private import ray_constants
 
-        before = ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
-        ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = not loopback, False
-        try:
+        with _replaced(ray_constants, ENABLE_RAY_CLUSTER=not loopback, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False):
             yield
-        finally:
-            ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = before
 
 
 @contextmanager
@@ -139,6 +145,13 @@ def private_home() -> Iterator[tuple[str, dict[str, str]]]:
         yield folder, homes | ONE_THREAD | CALLERS_PRIORITY | {janitor.MARK: folder, "SPT_NOENV": "1"}
 
 
+def _without_api_server() -> AbstractContextManager[None]:
+    """Even without a dashboard Ray waits for its server, which a run never uses. This is its reply when that fails."""
+    from ray._private import services
+
+    return _replaced(services, start_api_server=lambda *_, **__: (None, None))
+
+
 @contextmanager
 def local_ray(cores: int) -> Iterator[None]:
     options: dict[str, object] = {"num_cpus": cores, "num_gpus": 0, "include_dashboard": False}
@@ -148,7 +161,7 @@ def local_ray(cores: int) -> Iterator[None]:
         try:
             folder, hidden = stack.enter_context(private_home())
             stack.enter_context(_ray_settings(loopback=True))
-            with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+            with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}), _without_api_server():
                 _init(stack, address="local", _temp_dir=folder, **options)
         except Exception as error:
             raise InputError(
