@@ -141,7 +141,8 @@ def _iterate(
         _solve_predictor(plan, nodes, data, point, step, factor, caution)
         length, across = newton.predict(plan, step)
         left = smaller(1.0, larger(0.0, 1.0 - length + length * length * across / gap))
-        newton.aim(plan, step, left * left * gap / degree)
+        # A predictor that is blocked halfway understates the curvature. More weight saves a few iterations in 100.
+        newton.aim(plan, step, left * left * gap / degree, 1.0 + 2.0 * length * (1.0 - length))
 
         target = larger(progress, tolerance)
         remaining = _solve_corrector(plan, nodes, data, step, factor, active, 0.1 * target)

@@ -18,6 +18,7 @@ REPLACEMENT_PIVOT = 1e-4
 # Fill round a periodic horizon fades until it underflows, which is very slow on some processors.
 NEGLIGIBLE = 1e-100
 AHEAD = 96  # entries by which prefetching leads; a large factor lies outside every cache
+EVICTED = 8000  # a panel this many entries back has probably left the second cache
 
 
 class Factor(NamedTuple):
@@ -74,6 +75,17 @@ def _update_one_column(f: Factor, rows: Buffer, first: int, last: int, at: int, 
             u, v = u - panels[at + k] * scaled[k], v - panels[below + k] * scaled[k]
         panels[upper], panels[lower] = u, v
         at += 2 * width
+
+
+@inline
+def _prefetch_source(nodes: Supernodes, f: Factor, update: int, current_panel: int) -> None:
+    fields = nodes.updates
+    width, panel, at = fields[update], fields[update + 1], fields[update + 2]
+    if current_panel - panel > EVICTED:
+        for k in range(width):
+            prefetch(f.panels, panel + k * width + k)
+        for k in range(min(AHEAD, width * (fields[update + 5] - fields[update + 3]))):
+            prefetch(f.panels, at + k)
 
 
 @inline
@@ -159,7 +171,7 @@ def _forward(
 @kernel
 def factorise(nodes: Supernodes, f: Factor, matrix: Buffer, sign: Buffer, x: Buffer) -> None:
     """`sign` is +1 or -1 for each pivot, as quasi-definiteness dictates. Also does `solve_forward` on `x`."""
-    last_entry = nodes.entry_start[nodes.total] - 1
+    last_entry, last_update = nodes.entry_start[nodes.total] - 1, nodes.update_start[nodes.total] - 1
     for node in range(nodes.total):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
@@ -169,10 +181,13 @@ def factorise(nodes: Supernodes, f: Factor, matrix: Buffer, sign: Buffer, x: Buf
                 for k in range(width):
                     f.panels[panel + i * width + k] = 0.0
                     prefetch(f.panels, panel + i * width + k + AHEAD)
+        for j in range(first, first + width):
+            prefetch(x, j + AHEAD)
         for k in range(nodes.entry_start[node], nodes.entry_start[node + 1]):
             f.panels[nodes.entry_slot[k]] = matrix[nodes.entry[k]]
             prefetch(matrix, nodes.entry[min(k + AHEAD // 4, last_entry)])
         for update in range(nodes.update_start[node], nodes.update_start[node + 1]):
+            _prefetch_source(nodes, f, UPDATE_FIELDS * min(update + 2, last_update), panel)
             _apply_update(nodes, f, UPDATE_FIELDS * update, first)
         _factorise_panel(f, sign, x, nodes.rows, top, height, panel, first, width)
 

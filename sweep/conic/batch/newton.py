@@ -165,17 +165,20 @@ def predict(plan: Plan, step: Step) -> tuple[Lanes, Lanes]:
 
 
 @kernel
-def aim(plan: Plan, step: Step, centre: Lanes) -> None:
-    """Set the corrector's target, start its step at dx = 0, and put its right-hand side in `correction`."""
+def aim(plan: Plan, step: Step, centre: Lanes, weight: Lanes) -> None:
+    """Set the corrector's target, start its step at dx = 0, and put its right-hand side in `correction`.
+
+    `weight` multiplies the predictor's second-order term.
+    """
     for j in range(plan.unknowns):
         step.correction[j], step.dx[j] = step.residual[j], 0.0
     for row in range(plan.equalities, plan.linear_rows):
-        target = (centre + step.target[row]) * step.w_extra[row] - step.lam[row]
+        target = (centre + weight * step.target[row]) * step.w_extra[row] - step.lam[row]
         step.target[row], step.dz[row] = target, target + step.scaled_residual[row]
         _subtract_row(plan, step.scaled_matrix, row, step.dz[row], step.correction)
     for row in range(plan.linear_rows, plan.rows, CONE_SIZE):
         lam = read(step.lam, row, 1)
-        wanted = centre + step.target[row], step.target[row + 1], step.target[row + 2]
+        wanted = centre + weight * step.target[row], weight * step.target[row + 1], weight * step.target[row + 2]
         targets = cones.subtract(cones.jordan_divide(lam, step.w_extra[row + 2], wanted), lam)
         dz = cones.add(targets, read(step.scaled_residual, row, 1))
         write(step.target, row, 1, targets)

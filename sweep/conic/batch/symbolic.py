@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.conic.batch.lanes import Buffer
-from sweep.conic.batch.ordering import Elimination
+from sweep.conic.batch.tree import Elimination, postorder
 from sweep.conic.jit import entry_point, kernel
 from sweep.conic.program import Indices
 
@@ -82,9 +82,23 @@ def _find_supernodes(elimination: Elimination) -> Indices:
     return np.append(first_column[: _merge_cheap(elimination.parent, count, first_column, memory)], size)
 
 
-def lay_out(elimination: Elimination, first: Indices, second: Indices) -> Supernodes:
+def group_columns(elimination: Elimination) -> tuple[Elimination, Indices]:
+    """An order with the same fill in which supernodes are consecutive, and their first columns."""
+    # The child with the longest column is the one best merged with its parent, so it comes last.
+    elimination = elimination.renumbered(
+        postorder(elimination.parent, np.ones_like(elimination.count), elimination.count)
+    )
+    first_column = _find_supernodes(elimination)
+    # Now small subtrees go last, so that they are still in the cache when their parent needs them.
+    supernode, parent = elimination.groups(first_column)
+    moved_to, size = postorder(parent, np.diff(first_column)), len(supernode)
+    rank = np.arange(size) + (moved_to - first_column[:-1])[supernode]
+    return elimination.renumbered(rank), np.append(np.sort(moved_to), size)
+
+
+def lay_out(elimination: Elimination, first_column: Indices, first: Indices, second: Indices) -> Supernodes:
     """Entry k of the matrix joins the positions `first[k]` and `second[k]`. No pair may repeat."""
-    size, first_column = len(elimination.count), _find_supernodes(elimination)
+    size = len(elimination.count)
     width, height = np.diff(first_column), elimination.heights(first_column)
     nodes = np.arange(len(width) + 1)
     supernode_of, rows = np.repeat(nodes[:-1], width), elimination.rows_of_groups(first_column)

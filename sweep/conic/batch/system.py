@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep.conic.batch.lanes import Buffer
 from sweep.conic.batch.ordering import eliminate
-from sweep.conic.batch.symbolic import Supernodes, lay_out, ragged_range, starts
+from sweep.conic.batch.symbolic import Supernodes, group_columns, lay_out, ragged_range, starts
 from sweep.conic.program import CONE_SIZE, Indices, Pattern
 
 
@@ -98,6 +98,7 @@ def make_plan(pattern: Pattern, most_entries: float) -> tuple[Plan, Supernodes] 
     elimination = eliminate(size, entry_rows, entry_columns)
     if elimination.count.sum(dtype=float) > most_entries:
         return None
+    elimination, first_column = group_columns(elimination)
     position = elimination.position
     slot = in_equalities + position[first]
     slot[first != second] = in_equalities + size + pair
@@ -108,7 +109,7 @@ def make_plan(pattern: Pattern, most_entries: float) -> tuple[Plan, Supernodes] 
     sign[position[variables:]] = -1
     indices = (row_start, position[column], source, position[:variables], position[variables:], sign, slot)
     sizes = (size, equalities, linear_rows, pattern.rows, len(entry_rows))
-    return Plan(*sizes, *map(Buffer.of_indices, indices)), lay_out(elimination, *places)
+    return Plan(*sizes, *map(Buffer.of_indices, indices)), lay_out(elimination, first_column, *places)
 
 
 def _column_pairs(block_start: Indices, columns: Indices) -> tuple[Indices, Indices]:
