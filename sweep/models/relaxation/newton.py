@@ -1,12 +1,14 @@
 """Hold the influents, and solve the discrete balances with T = phi by Newton's method on the whole horizon."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sweep.conic.program import Flags, Floats, Indices
+from sweep.conic.builder import Rows
+from sweep.conic.program import Flags, Floats, Indices, Programs
 from sweep.models.relaxation.formulation import Formulation
 from sweep.models.relaxation.kinetics import Site, ratio
 
@@ -45,46 +47,56 @@ def tangents(formulation: Formulation, x: Floats, with_slopes: bool = True) -> l
     return found
 
 
+class _SomeRows:
+    def __init__(self, programs: Programs, groups: list[Rows]) -> None:
+        pattern = programs.pattern
+        numbers = np.sort(np.concatenate([np.zeros(0, int), *(rows.in_matrix(pattern) for rows in groups)]))
+        entries = np.flatnonzero(np.isin(pattern.row_of_entry, numbers))
+        self.row, self.column = np.searchsorted(numbers, pattern.row_of_entry[entries]), pattern.columns[entries]
+        self.values, self.rhs = programs.values[:, entries], programs.rhs[:, numbers]
+        case = np.arange(len(programs))[:, None]
+        places = ((self.row + case * len(numbers)).ravel(), (self.column + case * pattern.variables).ravel())
+        self._all_cases = sparse.csr_matrix((self.values.ravel(), places), (self.rhs.size, programs.cost.size))
+
+    def slack(self, x: Floats) -> Floats:
+        return self.rhs - (self._all_cases @ x.ravel()).reshape(self.rhs.shape)
+
+
 class TrueKinetics:
     """The equations of the true model, in the variables of a formulation."""
 
     def __init__(self, formulation: Formulation) -> None:
-        self.formulation, self.programs = formulation, formulation.programs
-        pattern = self.programs.pattern
-        self.dynamics, self.limits = (
-            np.concatenate([np.zeros(0, int), *(rows.in_matrix(pattern) for rows in group)])
-            for group in (formulation.dynamics, formulation.limits)
-        )
+        self.formulation = formulation
+        self._dynamics = _SomeRows(formulation.programs, formulation.dynamics)
+        self._limits = _SomeRows(formulation.programs, formulation.limits)
         unknowns = [formulation.levels[species.name].share for species in formulation.structure.species]
         unknowns += [*formulation.ends.values(), *(rate.share for rate in formulation.rates.values())]
         self.unknowns = np.unique(np.concatenate([part.columns.ravel() for part in unknowns]))
-        self._entries = np.flatnonzero(
-            np.isin(pattern.row_of_entry, self.dynamics) & np.isin(pattern.columns, self.unknowns)
-        )
-        self.dynamics.sort()
-        ones = np.ones(len(pattern.columns))
-        self._sum_rows = sparse.csr_matrix((ones, np.arange(len(ones)), pattern.row_start))
-
-    def _row_slack(self, x: Floats) -> Floats:
-        products = self.programs.values * x[:, self.programs.pattern.columns]
-        return self.programs.rhs - (self._sum_rows @ products.T).T
+        self._is_unknown = np.isin(self._dynamics.column, self.unknowns)
+        self._numbered: sparse.csc_matrix | None = None
 
     def _residual(self, x: Floats) -> Floats:
         kinetics = [x[:, rate.columns] - rate.value for rate in tangents(self.formulation, x, with_slopes=False)]
-        return np.hstack([-self._row_slack(x)[:, self.dynamics], *kinetics])
+        return np.hstack([-self._dynamics.slack(x), *kinetics])
 
-    def _jacobians(self, x: Floats) -> tuple[Floats, tuple[Indices, Indices]]:
-        pattern = self.programs.pattern
-        rows = [np.searchsorted(self.dynamics, pattern.row_of_entry[self._entries])]
-        columns, values = [pattern.columns[self._entries]], [self.programs.values[:, self._entries]]
-        first = len(self.dynamics)
+    def _jacobians(self, x: Floats, cases: Indices) -> Iterator[sparse.csc_matrix]:
+        """One matrix, filled again for each case."""
+        dynamics, kept = self._dynamics, self._is_unknown
+        rows, columns, values = [dynamics.row[kept]], [dynamics.column[kept]], [dynamics.values[cases][:, kept]]
+        first = dynamics.rhs.shape[1]
         for rate in tangents(self.formulation, x):
             for own_columns, slope in [(rate.columns, -np.ones_like(rate.value)), *rate.slopes]:
                 rows.append(first + np.arange(len(own_columns)))
                 columns.append(own_columns)
-                values.append(-slope)
+                values.append(-slope[cases])
             first += len(rate.columns)
-        return np.hstack(values), (np.concatenate(rows), np.searchsorted(self.unknowns, np.concatenate(columns)))
+        if self._numbered is None:
+            places = (np.concatenate(rows), np.searchsorted(self.unknowns, np.concatenate(columns)))
+            self._numbered = sparse.csc_matrix((np.arange(len(places[0])), places), (len(self.unknowns),) * 2)
+        jacobian = self._numbered.astype(float)
+        for own in np.hstack(values):
+            jacobian.data = own[self._numbered.data]
+            yield jacobian
 
     @np.errstate(all="ignore")
     def solve(self, start: Floats, wanted: Flags) -> tuple[Floats, Flags]:
@@ -95,12 +107,10 @@ class TrueKinetics:
             active &= np.abs(residual).max(axis=1) > CONVERGED * np.maximum(1, np.abs(x).max(axis=1))
             if not active.any():
                 break
-            values, places = self._jacobians(x)
-            step = np.zeros_like(x)
-            for case in np.flatnonzero(active):
-                jacobian = sparse.csc_matrix((values[case], places), (len(self.unknowns),) * 2)
+            step, cases = np.zeros_like(x), np.flatnonzero(active)
+            for case, jacobian in zip(cases, self._jacobians(x, cases), strict=True):
                 try:
-                    step[case, self.unknowns] = -splu(jacobian).solve(residual[case])
+                    step[case, self.unknowns] = -splu(jacobian, relax=1, panel_size=1).solve(residual[case])
                 except RuntimeError:  # singular
                     active[case] = False
             searching, before = active.copy(), np.linalg.norm(residual, axis=1)
@@ -116,5 +126,5 @@ class TrueKinetics:
 
     @np.errstate(all="ignore")
     def within_limits(self, x: Floats) -> Flags:
-        slack = np.hstack([x[:, self.unknowns], self._row_slack(x)[:, self.limits]])
+        slack = np.hstack([x[:, self.unknowns], self._limits.slack(x)])
         return slack.min(axis=1) >= -FEASIBLE
