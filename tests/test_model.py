@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import oracle
 import polars as pl
 import pytest
 from scipy.integrate import solve_ivp
@@ -312,3 +313,21 @@ def test_steps_round_to_whole_periods_and_keep_their_rows():
     found = rows(PERIODIC | {"axes": {"time.step": [0.99, 1.01, 8, 100]}}).sort("time.step")
     assert found.select("periods", "step").rows() == [(20, 1), (20, 1), (2, 10), (1, 20)]
     assert all(a != b for a, b in itertools.pairwise(found["case_id"]))
+
+
+@pytest.mark.parametrize("solver", ["batch", "clarabel", "qoco"])
+@pytest.mark.parametrize("empty", ["S", "X"])
+def test_an_envelope_from_an_empty_tank_makes_nothing_in_its_first_period(empty, solver):
+    """Its cones have no interior there, and would turn a residual of 1e-10 into a rate of 1e-5."""
+    step, start = 0.25, {"S": 1.0, "X": 1.0, empty: 0.0}
+
+    def tank(state, periods):
+        species = {name: {"influent": 2, "initial": value, "max": 10} for name, value in state.items()}
+        time = {"horizon": periods * step, "step": step, "scheme": "explicit_euler"}
+        network = {"tanks": 1, "volume": 1, "inflow": 1}
+        study = STEADY | {"network": network, "species": species, "time": time | {"boundary": "initial"}}
+        return changed(study, {"reactions.growth.law": "monod_envelope"})
+
+    after_filling = {name: value + step * (2 - value) for name, value in start.items()}
+    row = solve(tank(start, 4), solver=solver).row
+    assert row["objective"] == pytest.approx(oracle.solve(tank(after_filling, 3)).objective, rel=1e-7)

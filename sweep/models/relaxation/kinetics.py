@@ -168,17 +168,23 @@ class MonodEnvelope(Monod):
     is_outer = True
 
     def unit(self, site: Site, levels: Mapping[str, Level]) -> np.ndarray:
-        return site.rate(site.bounds("upper"))
+        """Zero at a stage that starts without an input: T is zero there, and the cones would have no interior."""
+        unit, structure = site.rate(site.bounds("upper")), site.plant.structure
+        for name in site.growth.inputs:
+            if structure.tableau and (key := f"species.{name}.initial") in site.plant:
+                is_first = (np.arange(structure.periods) == 0)[:, None, None] & structure.tableau.at_start[:, None]
+                unit = np.where(is_first & (site.plant[key] == 0), 0.0, unit)
+        return unit
 
     def cone(self, site: Site, builder: Builder, y: Affine, s: Level, x: Level) -> None:
         low, high = site.bounds("lower"), site.bounds("upper")
         s_high, x_high, k = high[site.growth.substrate], high[site.growth.biomass], site["K"]
-        # Where Tu is zero so is T. The constraints must then bind nothing, and a made-up point stands in.
-        live = site.rate(high) > 0
+        # Where its unit is zero so is T. The constraints must then bind nothing, and a made-up point stands in.
+        live = self.unit(site, {}) > 0
         substrate = s.value * (live * ratio(1.0, s_high)) + 0.5 * ~live
         biomass = x.value * (live * ratio(1.0, x_high)) + 0.5 * ~live
         s_low = live * ratio(low[site.growth.substrate], s_high)
-        t_low = ratio(site.rate(low), site.rate(high))
+        t_low = live * ratio(site.rate(low), site.rate(high))
         b, g, p, a = (builder.variable(y.shape) for _ in range(4))
         builder.zero((s_high * y + k * b) / (k + s_high) - biomass)
         builder.zero((1 - t_low) * a + y - 1)
