@@ -11,9 +11,8 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import ModuleType
 from urllib.parse import urlsplit
 
 from sweep.engine import janitor
@@ -76,13 +75,13 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextmanager
-def _replaced(module: ModuleType, **values: object) -> Iterator[None]:
-    before = {name: getattr(module, name) for name in values}
-    vars(module).update(values)
-    try:
+def _replaced(owner: object, **values: object) -> Iterator[None]:
+    """The names are Ray's private ones. Any that a later version lacks is passed over."""
+    with ExitStack() as stack:
+        for name in values.keys() & vars(owner).keys():
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, values[name])
         yield
-    finally:
-        vars(module).update(before)
 
 
 def has_own_ray() -> bool:
@@ -145,11 +144,16 @@ def private_home() -> Iterator[tuple[str, dict[str, str]]]:
         yield folder, homes | ONE_THREAD | CALLERS_PRIORITY | {janitor.MARK: folder, "SPT_NOENV": "1"}
 
 
-def _without_api_server() -> AbstractContextManager[None]:
-    """Even without a dashboard Ray waits for its server, which a run never uses. This is its reply when that fails."""
-    from ray._private import services
+@contextmanager
+def _without_side_services() -> Iterator[None]:
+    """A private Ray has no use for an API server, an autoscaler or a reader of logs, which cost seconds."""
+    from ray._private import node, services
 
-    return _replaced(services, start_api_server=lambda *_, **__: (None, None))
+    with (
+        _replaced(services, start_api_server=lambda *_, **__: (None, None)),  # Ray's own reply when that fails
+        _replaced(node.Node, start_monitor=lambda _: None, start_log_monitor=lambda _: None),
+    ):
+        yield
 
 
 @contextmanager
@@ -161,7 +165,7 @@ def local_ray(cores: int) -> Iterator[None]:
         try:
             folder, hidden = stack.enter_context(private_home())
             stack.enter_context(_ray_settings(loopback=True))
-            with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}), _without_api_server():
+            with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}), _without_side_services():
                 _init(stack, address="local", _temp_dir=folder, **options)
         except Exception as error:
             raise InputError(

@@ -20,7 +20,7 @@ from sweep.study.study import Study
 INVALID_LISTED = 1000
 KEPT_CASES = 2048  # of each structure, to draw the sample from
 KEPT_BYTES = 200_000_000
-RAY_START_SECONDS = 7.0
+RAY_START_SECONDS = 4.0
 DRIVER_SECONDS_PER_CASE = 8e-6
 PROCESS_BYTES = 300e6
 
