@@ -24,7 +24,7 @@ Timing = tuple[np.ndarray, float]
 
 def with_batch(programs: Programs) -> Timing:
     solve, request = solver_function("batch"), Request(TOLERANCE)
-    solve(programs.take(np.arange(1)), request)
+    solve(programs.take(np.arange(min(8, len(programs)))), request)  # analyses the pattern, and allocates
     started = time.perf_counter()
     return solve(programs, request).x, time.perf_counter() - started
 

@@ -5,6 +5,7 @@ import sys
 
 os.environ.update({f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "RAYON")})
 
+import reliability
 import scaling
 import side_by_side
 
@@ -18,6 +19,8 @@ SECTIONS = {
     "horizon": scaling.long_horizons,
     "single": scaling.single_cases,
     "million": scaling.million_cases,
+    "random": reliability.random_cases,
+    "targets": reliability.processor_targets,
 }
 
 if __name__ == "__main__":

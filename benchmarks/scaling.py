@@ -90,7 +90,8 @@ def long_horizons() -> None:
 
 def single_cases() -> None:
     ring = samples(STUDIES / "wide.toml", 8, {"network.tanks": 64})
-    table(SOLVER_HEADER, [solver_row("ring of 64, eight cases", ring)])
+    alone = samples(STUDIES / "wide.toml", 1, {"network.tanks": 64})
+    table(SOLVER_HEADER, [solver_row("ring of 64, eight cases", ring), solver_row("ring of 64, alone", alone)])
     lone = {"network.tanks": 64, "reactions.growth.K": 1, "reactions.growth.mu_max": 1}
     lines = []
     for label, study, changes in (

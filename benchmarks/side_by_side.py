@@ -22,7 +22,7 @@ def seconds_by_solver(found: list[Sample]) -> dict[str, float]:
     seconds: Counter[str] = Counter()
     for sample in found:
         whole = sample.programs()
-        expected, every_fourth = whole.objective(with_batch(whole)[0]), np.arange(1, len(whole), 4)
+        expected, every_fourth = whole.objective(with_batch(whole)[0]), np.arange(min(1, len(whole) - 1), len(whole), 4)
         rounds = [_time_each(whole, every_fourth, expected) for _ in range(ROUNDS)]
         for name in rounds[0]:
             seconds[name] += min(own[name] for own in rounds) * sample.stands_for / sum(s.stands_for for s in found)

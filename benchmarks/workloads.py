@@ -47,12 +47,12 @@ def samples(study: Path, count: int, changes: dict | None = None) -> list[Sample
     return found
 
 
-def timed_run(study: Path, *options: str) -> tuple[float, pl.DataFrame]:
+def timed_run(study: Path, *options: str, environment: dict[str, str] | None = None) -> tuple[float, pl.DataFrame]:
     """The whole command, by the clock, into a new folder."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "sweep", "run", str(study), "--out", out, *options]
         started = time.perf_counter()
-        subprocess.run(command, check=True, capture_output=True)
+        subprocess.run(command, check=True, capture_output=True, env=environment)
         return time.perf_counter() - started, sweep.scan(out).collect()
 
 

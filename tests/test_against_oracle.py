@@ -1,4 +1,4 @@
-"""Seeded random studies against the plain CVXPY transcription in oracle.py."""
+"""Seeded random studies against the plain CVXPY transcription in the oracle package."""
 
 import oracle
 import pytest
@@ -28,6 +28,12 @@ def test_random_case(seed):
     guarantees = ("gradostat_theorem_1", "gradostat_corollary_1", "bioprocess_corollary_3")
     if any(row[name] for name in guarantees) or (row["min_growth_multiplier"] or 0) > 0:
         assert row["verdict"] != "inexact"
+
+
+def test_the_batch_solver_gives_nearly_all_final_answers():
+    found = [solve(random_case(seed), solver="batch").row for seed in range(200, 350)]
+    solvers = [row["solver"] for row in found if row["status"] == "optimal"]
+    assert solvers.count("batch") >= 0.97 * len(solvers) > 100
 
 
 @pytest.mark.parametrize("seed", range(24))
