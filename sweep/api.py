@@ -10,9 +10,8 @@ from sweep.engine.plan import Plan, make_plan
 from sweep.engine.progress import Progress
 from sweep.engine.runner import Summary, Where, run_study
 from sweep.engine.selection import parse_shard
-from sweep.errors import InputError, SettingError
+from sweep.errors import InputError
 from sweep.models import find_model
-from sweep.models.base import BatchModel
 from sweep.study.block import Block
 from sweep.study.study import Study
 
@@ -33,22 +32,12 @@ def _path(place: Location) -> Path:
     return Path(place)
 
 
-def _find_model(name: str, folder: Path) -> BatchModel:
-    if name.startswith("__main__:"):
-        raise SettingError(
-            "model",
-            "a class in a notebook's cell or in the running script has no file of its own for case ids and workers. "
-            f"Save it (begin the cell with %%writefile mine.py), and write {name.replace('__main__', 'mine.py')}.",
-        )
-    return find_model(name, folder)
-
-
 def load(study: Location | Study, *, set: Overrides = None, solver: str | None = None) -> Study:
     """Read a study file. `set` maps dotted keys to values that win over the file's, as `--set` does."""
     if set and not (isinstance(set, Mapping) and all(isinstance(key, str) for key in set)):
         raise InputError(f"set={set!r}: give a dict of dotted keys, like {{'time.step': 0.5}}.")
     if not isinstance(study, Study):
-        study = Study.read(_path(study), _find_model)
+        study = Study.read(_path(study), find_model)
     return study.with_overrides({**(set or {}), **({"solver.name": solver} if solver else {})})
 
 

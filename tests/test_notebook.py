@@ -76,4 +76,4 @@ def test_a_solution_shows_its_plot_and_bad_input_one_line(kernel):
     assert "exact" in page and "data:image/png;base64,iVBOR" in page
     (error,) = kernel.run(f"sweep.run('{path}', set={{'model': '__main__:Mine'}})")["error"]
     (line,) = error["traceback"]
-    assert line.startswith("InputError: study.toml") and "%%writefile" in line and "mine.py:Mine" in line
+    assert line.startswith("InputError: study.toml") and "%%writefile" in line and "mine.py:Name" in line

@@ -15,8 +15,8 @@ from sweep.analysis.where import condition
 from sweep.errors import InputError, suggest
 from sweep.store.reader import Results
 from sweep.store.runs import Run
-from sweep.study.axes import RANGE_KEYS, split_keys
-from sweep.study.document import leaves
+from sweep.study.axes import split_keys
+from sweep.study.document import leaves, varied_keys
 
 MARK = "@"
 STEP, SCHEME, TANKS = (MARK + name for name in ("time.step", "time.scheme", "network.tanks"))
@@ -93,7 +93,7 @@ class Rows:
 
     def moving_with(self, key: str) -> list[str]:
         """The keys of the axis that sets this one, itself included."""
-        for joined, _ in leaves(self.run.study.get("axes", {}), stop_at=RANGE_KEYS):
+        for joined in varied_keys(self.run.study.get("axes", {}), "axes"):
             if name_of(key) in (names := split_keys(joined)):
                 return [self.keys[name] for name in names]
         return [key]

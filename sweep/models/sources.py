@@ -1,6 +1,7 @@
 """A user's model as source text, which goes into its cases' ids, to the workers, and into the store."""
 
 import ast
+from contextlib import suppress
 from importlib.machinery import PathFinder
 from importlib.util import decode_source, find_spec
 from pathlib import Path
@@ -42,11 +43,18 @@ def _locate(package: str, folder: Path) -> Path:
     spec = None
     if package.isidentifier():
         spec = PathFinder.find_spec(package, [str(folder), str(Path.cwd())])
-        spec = spec if spec and spec.origin else find_spec(package) or spec
+        if not (spec and spec.origin):
+            with suppress(ValueError):  # a module that was not imported from a file has no spec
+                spec = find_spec(package) or spec
     if spec and spec.submodule_search_locations:
         return Path(next(iter(spec.submodule_search_locations)))
     if spec and spec.origin and spec.origin.endswith(".py"):
         return Path(spec.origin)
+    if package == "__main__":
+        raise fault(
+            "a class in a notebook's cell or in the running script has no file of its own for case ids and workers. "
+            "Save it (begin the cell with %%writefile mine.py), and write mine.py:Name."
+        )
     raise fault(f"there is no Python package '{package}'. Install it, or name a file as file.py:Name.")
 
 

@@ -69,9 +69,8 @@ def flatten(
             yield key, value
 
 
-def leaves(document: Document, stop_at: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
-    """A table that has one of the keys `stop_at` counts as a value."""
-    return flatten(document, lambda _, table: any(marker in table for marker in stop_at))
+def leaves(document: Document) -> Iterator[tuple[str, Any]]:
+    return flatten(document, lambda *_: False)
 
 
 def _is_range(key: str, table: Document) -> bool:
