@@ -70,6 +70,13 @@ def test_json_schema_marks_mistakes(wrong, schema):
         jsonschema.validate(wrong, schema)
 
 
+def test_json_schema_allows_false_where_it_takes_something_back(schema):
+    parts = {"axes": {"time.step": False}, "variants": {"a": False, "b": {"c": False}}, "sample": {"x.y": False}}
+    for study in (parts, dict.fromkeys([*parts, "exclude"], False)):
+        assert jsonschema.Draft202012Validator(schema).is_valid(study)
+    assert not jsonschema.Draft202012Validator(schema).is_valid({"axes": {"time.step": True}})
+
+
 def test_the_manual_names_every_key_column_command_and_option(schema):
     keys = {key for table in (schema, *schema["$defs"].values()) for key in table.get("properties", ())}
     commands = typer.main.get_command(app).commands

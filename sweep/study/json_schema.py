@@ -7,21 +7,29 @@ from sweep.study.sample import METHODS
 from sweep.study.settings import Settings
 from sweep.study.values import Series
 
+
+def _or_false(allowed: dict[str, Any]) -> dict[str, Any]:
+    return {"anyOf": [allowed, {"const": False}]}
+
+
 _ENDS = {"type": "array", "minItems": 2, "maxItems": 2, "items": {"type": ["number", "string"]}}
 _RANGE = {"type": "object", "properties": {"linear": _ENDS, "log": _ENDS, "points": {"type": "integer", "minimum": 1}}}
-_TABLE_OF_TABLES = {"type": "object", "additionalProperties": {"type": "object"}}
+_LABELS = {"type": "object", "additionalProperties": _or_false({"type": "object"})}
+_AXIS = {"anyOf": [{"type": "array", "minItems": 1}, _RANGE]}
 STUDY_PROPERTIES = {
     "name": {"type": "string"},
     "model": {"type": "string"},
     "extends": {"type": "string"},
-    "axes": {"type": "object", "additionalProperties": {"anyOf": [{"type": "array", "minItems": 1}, _RANGE]}},
-    "variants": {"type": "object", "additionalProperties": _TABLE_OF_TABLES},
-    "sample": {
-        "type": "object",
-        "properties": {"method": {"enum": METHODS}, "points": {"type": "integer"}, "seed": {"type": "integer"}},
-        "additionalProperties": {"anyOf": [_ENDS, _RANGE]},
-    },
-    "exclude": {"type": ["array", "object"], "items": {"type": "object"}},
+    "axes": _or_false({"type": "object", "additionalProperties": _or_false(_AXIS)}),
+    "variants": _or_false({"type": "object", "additionalProperties": _or_false(_LABELS)}),
+    "sample": _or_false(
+        {
+            "type": "object",
+            "properties": {"method": {"enum": METHODS}, "points": {"type": "integer"}, "seed": {"type": "integer"}},
+            "additionalProperties": _or_false({"anyOf": [_ENDS, _RANGE]}),
+        }
+    ),
+    "exclude": _or_false({"type": ["array", "object"], "items": {"type": "object"}}),
 }
 
 
@@ -34,10 +42,6 @@ def _loosened(node: Any) -> Any:
     if node.get("format") == "value":
         return {"$ref": "#/$defs/Value"} | ({"default": node["default"]} if node.get("default") is not None else {})
     return {key: _loosened(item) for key, item in node.items() if key not in ("required", "title", "description")}
-
-
-def _or_false(allowed: dict[str, Any]) -> dict[str, Any]:
-    return {"anyOf": [allowed, {"const": False}]}
 
 
 def json_schema(settings: type[Settings]) -> str:
