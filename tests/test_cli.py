@@ -69,8 +69,9 @@ def test_the_solver_can_be_an_axis_with_options_for_each():
     assert found["objective"].to_list() == pytest.approx([22.7061774] * 4, rel=1e-6)
 
 
-def test_a_solver_that_runs_out_of_time_says_so():
-    row = sweep.solve(write(PERIODIC, {"time.horizon": 2000, "solver": {"name": "clarabel", "time_limit": 1e-4}})).row
+@pytest.mark.parametrize("solver", ["clarabel", "batch"])
+def test_a_solver_that_runs_out_of_time_says_so(solver):
+    row = sweep.solve(write(PERIODIC, {"time.horizon": 2000, "solver": {"name": solver, "time_limit": 1e-4}})).row
     assert (row["status"], row["objective"], row["verdict"]) == ("timeout", None, None)
 
 

@@ -331,3 +331,14 @@ def test_an_envelope_from_an_empty_tank_makes_nothing_in_its_first_period(empty,
     after_filling = {name: value + step * (2 - value) for name, value in start.items()}
     row = solve(tank(start, 4), solver=solver).row
     assert row["objective"] == pytest.approx(oracle.solve(tank(after_filling, 3)).objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("topology", ["ring", "star", "wheel"])
+def test_a_lone_wide_case_goes_to_the_batch_solver_with_the_result_that_it_has_in_a_sweep(topology):
+    network = {"tanks": 16, "topology": topology, "volume": 1, "inflow": 1, "flow": 0.05, "diffusion": 0.3}
+    study = changed(PERIODIC | {"network": network}, {"species.S.influent": "1 + sin(t + i)", "time.step": 0.5})
+    study["time"]["scheme"] = "implicit_euler"
+    alone = solve(study).row
+    together = rows(study | {"axes": {"reactions.growth.K": list(range(1, 9))}}).sort("reactions.growth.K")
+    assert (alone["solver"], alone["objective"]) == ("batch", together["objective"][0])
+    assert alone["objective"] == pytest.approx(oracle.solve(study).objective, rel=1e-6)

@@ -34,7 +34,8 @@ class Choice:
         """A table in `options` belongs to the solver that it is named after, and the rest to the chosen one."""
         loose = {key: value for key, value in self.options.items() if not isinstance(value, dict)}
         options = (loose if solver == self.name else {}) | self.options.get(solver, {})
-        return Request(tolerance, self.time_limit, options, self.mip_gap, self.threads)
+        is_shared = solver == "batch" and self.peers > 1  # a slow case must not stop those beside it
+        return Request(tolerance, np.inf if is_shared else self.time_limit, options, self.mip_gap, self.threads)
 
     def attempts(self) -> Iterator[tuple[str, Request]]:
         """For continuous programs. It is lazy, so that MOSEK is asked for a licence only as a last resort."""

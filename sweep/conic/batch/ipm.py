@@ -116,6 +116,7 @@ def _iterate(
     offset: Lanes,
     floor: Lanes,
     tolerance: float,
+    stop: Buffer,
 ) -> Lanes:
     """Run until every lane has converged or given up. Returns each lane's number of iterations."""
     degree = max(1, plan.linear_rows - plan.equalities + (plan.rows - plan.linear_rows) // CONE_SIZE)
@@ -134,7 +135,7 @@ def _iterate(
         advanced = progress < 0.5 * milestone
         milestone, idle = select(advanced, progress, milestone), select(advanced, 0.0, idle + 1.0)
         active = active & (error > tolerance) & (idle < PATIENCE)  # NaN compares false
-        if not any_lane(active):
+        if stop[0] or not any_lane(active):
             break
         iterations += select(active, 1.0, 0.0)
 
@@ -168,7 +169,9 @@ def solve_all(
     given: Inputs,
     found: Outputs,
     tolerance: float,
+    stop: Buffer,
 ) -> None:
+    """Another thread may set `stop[0]` to end the iterations."""
     at_once = 1 if factor.is_lone else WIDTH
     for first in range(0, len(given.offset), at_once):
         count = min(at_once, len(given.offset) - first)
@@ -176,5 +179,5 @@ def solve_all(
         scale = equilibrate(plan, data, step.error)
         _start(plan, nodes, data, point, step, factor)
         offset, floor = scale * per_case[0], scale * per_case[1]
-        per_case[0] = _iterate(plan, nodes, data, point, step, factor, offset, floor, tolerance)
+        per_case[0] = _iterate(plan, nodes, data, point, step, factor, offset, floor, tolerance, stop)
         unload(plan, data, point, scale, found, first, count, per_case)

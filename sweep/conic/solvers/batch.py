@@ -1,5 +1,8 @@
 """The batch solver's place among the solvers."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -45,16 +48,29 @@ def _workspace(pattern: Pattern) -> _Workspace | None:
     return _Workspace(*analysis) if analysis else None
 
 
+@contextmanager
+def _flag_raised_after(seconds: float) -> Iterator[Buffer]:
+    flag = Buffer.of_indices(np.zeros(1))
+    timer = threading.Timer(seconds, flag.array.fill, [1])
+    if seconds < threading.TIMEOUT_MAX:
+        timer.start()
+    try:
+        yield flag
+    finally:
+        timer.cancel()
+
+
 def solve(programs: Programs, request: Request) -> Reply:
     if request.options:
         raise ValueError("the batch solver has no options")
     reply = Reply.blank(programs)
-    if (work := _workspace(programs.pattern)) is None:
-        reply.remark[:] = "too large"
-        return reply
-    given = Inputs(*(getattr(programs, name) for name in Inputs._fields))
-    found, factor = Outputs(reply.x, reply.y, reply.iterations), work.factor_for(len(programs))
-    solve_all(work.plan, work.nodes, *work.memory, factor, work.per_case, given, found, request.tolerance)
-    reply.claim[:] = Claim.POINT
-    reply.remark[:] = "stalled"  # read only where the point fails the check
+    with _flag_raised_after(request.time_limit * len(programs)) as stop:
+        if (work := _workspace(programs.pattern)) is None:
+            reply.remark[:] = "too large"
+            return reply
+        given = Inputs(*(getattr(programs, name) for name in Inputs._fields))
+        found, factor = Outputs(reply.x, reply.y, reply.iterations), work.factor_for(len(programs))
+        solve_all(work.plan, work.nodes, *work.memory, factor, work.per_case, given, found, request.tolerance, stop)
+    # The remark is read only where the point fails the check.
+    reply.claim[:], reply.remark[:] = (Claim.TIMEOUT, "stopped") if stop[0] else (Claim.POINT, "stalled")
     return reply
