@@ -9,7 +9,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from side_by_side import SOLVER_HEADER, solver_row
-from workloads import STUDIES, samples, start_up_seconds, table, timed_run
+from workloads import ROUNDS, STUDIES, quickest_runs, samples, start_up_seconds, table
 
 import sweep
 
@@ -31,7 +31,7 @@ def mixed_sweep() -> None:
     lines = []
     for label, options in (("the demo", []), ("the demo with one growth rate", ["--set=reactions.growth.mu_max=1"])):
         solvers = ("auto", "batch", "clarabel", "qoco")
-        seconds = [timed_run(CONFIGS / "demo.toml", f"--solver={name}", *options)[0] for name in solvers]
+        seconds = quickest_runs(CONFIGS / "demo.toml", [[f"--solver={name}", *options] for name in solvers])
         lines.append([label, *(f"{own:.1f}" for own in seconds), f"{seconds[0] / min(seconds[1:]):.2f}"])
     table(["seconds, with start-up", *solvers, "auto / best"], lines)
 
@@ -48,16 +48,17 @@ def _measured_run(points: int) -> tuple[float, float, float]:
 def workers_and_driver() -> None:
     lines = []
     for name in ("short", "long"):
-        one, two = (timed_run(STUDIES / f"{name}.toml", f"--workers={n}")[0] - start_up_seconds(n) for n in (1, 2))
+        whole = quickest_runs(STUDIES / f"{name}.toml", [["--workers=1"], ["--workers=2"]])
+        one, two = (seconds - start_up_seconds(workers) for workers, seconds in enumerate(whole, 1))
         lines.append([name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x"])
     table(["seconds of work", "one worker", "two", "gain"], lines)
 
 
 def million_cases() -> None:
-    idle_seconds, idle_driver, _ = min(in_new_process(_measured_run, 1) for _ in range(3))
+    idle_seconds, idle_driver, _ = min(in_new_process(_measured_run, 1) for _ in range(ROUNDS))
     lines = []
     for points in (100, 1000):
-        seconds, driver, memory = min(in_new_process(_measured_run, points) for _ in range(3))
+        seconds, driver, memory = min(in_new_process(_measured_run, points) for _ in range(ROUNDS))
         cases = (points - 1) * 1000
         each, feed = (seconds - idle_seconds) / cases, cases / (driver - idle_driver)
         lines.append([f"{points * 1000:,}", f"{seconds:.1f}", f"{each * 1e6:.0f}", f"{feed:,.0f}", f"{memory:.0f}"])

@@ -1,22 +1,37 @@
 """The four workloads: the batch solver against other solvers, and the whole run against a script."""
 
+import os
+import sys
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from peers import PEERS, with_batch
 from script import run_script
-from workloads import STUDIES, Sample, require_agreement, samples, start_up_seconds, table, timed_run
+from workloads import ROUNDS, STUDIES, Sample, require_agreement, samples, start_up_seconds, table, timed_run
 
 import sweep
 from sweep.conic.program import Programs
 from sweep.engine.cluster import local_ray
 
 WORKERS = 2
-ROUNDS = 3
 SAMPLE_SIZES = {"steady": 2048, "short": 128, "long": 16, "wide": 8}  # of each structure
 
 
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Moreau spreads a batch over all the cores that it may use, whatever the environment says."""
+    allowed, clock, processor = os.sched_getaffinity(0), time.perf_counter(), time.process_time()
+    os.sched_setaffinity(0, {min(allowed)})
+    yield
+    os.sched_setaffinity(0, allowed)
+    if time.process_time() - processor > 1.02 * (time.perf_counter() - clock):
+        sys.exit("A solver used more than one core.")
+
+
+@one_core()
 def seconds_by_solver(found: list[Sample]) -> dict[str, float]:
     """For one case, on average. The solvers take turns, and each keeps its best round."""
     seconds: Counter[str] = Counter()

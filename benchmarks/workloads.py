@@ -18,6 +18,7 @@ from sweep.models.relaxation.units import with_units
 
 STUDIES = Path(__file__).parent / "studies"
 AGREEMENT = 1e-6
+ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,15 @@ def timed_run(study: Path, *options: str, environment: dict[str, str] | None = N
         return time.perf_counter() - started, sweep.scan(out).collect()
 
 
+def quickest_runs(study: Path, rivals: list[list[str]]) -> list[float]:
+    """The seconds for each list of options. They take turns, since a shared machine's speed drifts."""
+    return np.min([[timed_run(study, *options)[0] for options in rivals] for _ in range(ROUNDS)], axis=0).tolist()
+
+
 def start_up_seconds(workers: int) -> float:
-    """The quickest of three runs with next to nothing to solve."""
+    """Of a run with next to nothing to solve."""
     options = ["--set=reactions.growth.K=1", "--set=axes.reactions.growth.mu_max.points=32", f"--workers={workers}"]
-    return min(timed_run(STUDIES / "steady.toml", *options)[0] for _ in range(3))
+    return quickest_runs(STUDIES / "steady.toml", [options])[0]
 
 
 def require_agreement(who: str, found: np.ndarray, expected: np.ndarray) -> None:
