@@ -15,7 +15,7 @@ SECTIONS = {
     "solvers": side_by_side.solvers_alone,
     "runs": side_by_side.whole_runs,
     "mixed": scaling.mixed_sweep,
-    "workers": scaling.workers_and_driver,
+    "workers": scaling.two_workers,
     "horizon": scaling.long_horizons,
     "single": scaling.single_cases,
     "million": scaling.million_cases,

@@ -31,7 +31,8 @@ def mixed_sweep() -> None:
     lines = []
     for label, options in (("the demo", []), ("the demo with one growth rate", ["--set=reactions.growth.mu_max=1"])):
         solvers = ("auto", "batch", "clarabel", "qoco")
-        seconds = quickest_runs(CONFIGS / "demo.toml", [[f"--solver={name}", *options] for name in solvers])
+        runs = quickest_runs(CONFIGS / "demo.toml", [[f"--solver={name}", *options] for name in solvers])
+        seconds = [own for own, _ in runs]
         lines.append([label, *(f"{own:.1f}" for own in seconds), f"{seconds[0] / min(seconds[1:]):.2f}"])
     table(["seconds, with start-up", *solvers, "auto / best"], lines)
 
@@ -45,13 +46,14 @@ def _measured_run(points: int) -> tuple[float, float, float]:
         return summary.seconds, time.process_time() - started, peak_megabytes()
 
 
-def workers_and_driver() -> None:
-    lines = []
-    for name in ("short", "long"):
-        whole = quickest_runs(STUDIES / f"{name}.toml", [["--workers=1"], ["--workers=2"]])
-        one, two = (seconds - start_up_seconds(workers) for workers, seconds in enumerate(whole, 1))
-        lines.append([name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x"])
-    table(["seconds of work", "one worker", "two", "gain"], lines)
+def two_workers() -> None:
+    lines, start_up = [], [start_up_seconds(workers) for workers in (1, 2)]
+    for study in (CONFIGS / "demo.toml", STUDIES / "short.toml", STUDIES / "long.toml"):
+        runs = quickest_runs(study, [["--workers=1"], ["--workers=2"]])
+        one, two = (seconds - idle for (seconds, _), idle in zip(runs, start_up, strict=True))
+        alone, together = (rows["solve_seconds"].sum() for _, rows in runs)
+        lines.append([study.stem, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x", f"{together / alone:.2f}x"])
+    table(["seconds of work", "one worker", "two", "gain", "each solve takes"], lines)
 
 
 def million_cases() -> None:

@@ -57,15 +57,16 @@ def timed_run(study: Path, *options: str, environment: dict[str, str] | None = N
         return time.perf_counter() - started, sweep.scan(out).collect()
 
 
-def quickest_runs(study: Path, rivals: list[list[str]]) -> list[float]:
-    """The seconds for each list of options. They take turns, since a shared machine's speed drifts."""
-    return np.min([[timed_run(study, *options)[0] for options in rivals] for _ in range(ROUNDS)], axis=0).tolist()
+def quickest_runs(study: Path, rivals: list[list[str]]) -> list[tuple[float, pl.DataFrame]]:
+    """For each list of options. They take turns, since a shared machine's speed drifts."""
+    rounds = [[timed_run(study, *options) for options in rivals] for _ in range(ROUNDS)]
+    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 
 def start_up_seconds(workers: int) -> float:
     """Of a run with next to nothing to solve."""
     options = ["--set=reactions.growth.K=1", "--set=axes.reactions.growth.mu_max.points=32", f"--workers={workers}"]
-    return quickest_runs(STUDIES / "steady.toml", [options])[0]
+    return quickest_runs(STUDIES / "steady.toml", [options])[0][0]
 
 
 def require_agreement(who: str, found: np.ndarray, expected: np.ndarray) -> None:
