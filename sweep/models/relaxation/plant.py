@@ -21,9 +21,8 @@ TASK_VARIABLES = 300_000
 TASK_CASES = 2048
 LARGEST_SHARED_CASE = 2_000_000  # variables; eight larger cases at once would take too much memory
 SMALLEST_THREADED_CASE = 20_000
-FEWEST_THREADED_STATES = 48
 MOST_THREADS = 8
-WIDE_STATES = 16
+WIDE_STATES, VERY_WIDE_STATES = 16, 48
 COSTLIEST_SAMPLE = 3e5
 
 
@@ -135,7 +134,8 @@ class Plant:
 
     @property
     def choice(self) -> Choice:
-        is_wide = self._linking_states >= WIDE_STATES
+        # The batch solver's vectors take eight lanes of memory even for one case, which only much fill outweighs.
+        is_wide = self._linking_states >= (WIDE_STATES if self.structure.size <= TASK_VARIABLES else VERY_WIDE_STATES)
         return Choice.of(**dict(self.solver), **vars(self.circumstances), is_wide=is_wide)
 
     @property
@@ -188,7 +188,7 @@ class Plant:
 
     @property
     def most_threads(self) -> int:
-        is_large = self.structure.size > SMALLEST_THREADED_CASE and self._linking_states >= FEWEST_THREADED_STATES
+        is_large = self.structure.size > SMALLEST_THREADED_CASE and self._linking_states >= VERY_WIDE_STATES
         is_threaded = self.licence or (is_large and self.choice.name in ("clarabel", "gurobi"))
         return MOST_THREADS if is_threaded and len(self) == 1 else 1
 
