@@ -10,6 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from support import CONFIGS, PERIODIC, STEADY, changed, rows, solve
 
+from sweep.models.relaxation import schemes
 from sweep.models.relaxation.topologies import TOPOLOGIES, pipes_of
 
 CHEMOSTAT = {
@@ -342,3 +343,11 @@ def test_a_lone_wide_case_goes_to_the_batch_solver_with_the_result_that_it_has_i
     together = rows(study | {"axes": {"reactions.growth.K": list(range(1, 9))}}).sort("reactions.growth.K")
     assert (alone["solver"], alone["objective"]) == ("batch", together["objective"][0])
     assert alone["objective"] == pytest.approx(oracle.solve(study).objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("build, b", [(schemes._gauss, [1 / 2, 1 / 2]), (schemes._radau, [3 / 4, 1 / 4])])
+def test_tableaux_are_real_even_if_numpy_gives_their_points_a_complex_type(build, b, monkeypatch):
+    roots = np.polynomial.Legendre.roots
+    monkeypatch.setattr(np.polynomial.Legendre, "roots", lambda series: roots(series).astype(complex))
+    tableau = build(2)
+    assert tableau.a.dtype == float and tableau.b == pytest.approx(b)

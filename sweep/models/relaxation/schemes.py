@@ -61,7 +61,7 @@ def _explicit(a: list[list[float]], b: list[float], order: int) -> Tableau:
 
 def _collocation(points: np.ndarray, order: int) -> Tableau:
     """Integrate the polynomial through the slopes at the points."""
-    areas = []
+    points, areas = points.real, []  # from NumPy 2.5 on, even real roots have a complex type
     for j, point in enumerate(points):
         basis = Polynomial([1.0])
         for other in np.delete(points, j):
