@@ -53,6 +53,6 @@ class Water:
         self.is_admissible = min(inflow.min(), outflow.min()) >= -1e-9
         self.inflow = np.where(inflow > ROUNDING, inflow, 0)
         self.outflow = np.where(outflow > ROUNDING, outflow, 0)
-        arriving = sparse.block_diag(list(flow.transpose(0, 2, 1) + diffusion))
+        arriving = sparse.block_diag(list(map(sparse.coo_array, flow.transpose(0, 2, 1) + diffusion)))
         leaving = self.outflow + (flow + diffusion).sum(axis=2).ravel()
         self.transport = sparse.csr_array(arriving - sparse.diags(leaving))
