@@ -11,6 +11,7 @@ import polars as pl
 from workloads import STUDIES, require_agreement, table, timed_run
 
 import sweep
+from sweep.models.base import ANSWERS
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
@@ -32,7 +33,7 @@ def random_cases() -> None:
             study.write_text(to_toml(random_case(seed)))
             rows.append(sweep.solve(study, solver="batch").row)
     solvers = [row["solver"] for row in rows if row["status"] == "optimal"]
-    unanswered = sum(row["status"] not in ("optimal", "infeasible", "unbounded") for row in rows)
+    unanswered = sum(row["status"] not in ANSWERS for row in rows)
     undecided = sum(row["verdict"] == "undecided" for row in rows)
     line = [len(rows), unanswered, undecided, len(solvers), f"{solvers.count('batch') / len(solvers):.1%}"]
     table(["random cases", "no answer", "undecided", "optimal", "of those, by batch"], [list(map(str, line))])

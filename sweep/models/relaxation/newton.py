@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from sweep.conic.builder import Rows
+from sweep.conic.dispatch import FEASIBLE
 from sweep.conic.program import Flags, Floats, Indices, Programs
 from sweep.models.relaxation.formulation import Formulation
 from sweep.models.relaxation.kinetics import Site, ratio
@@ -15,7 +16,6 @@ from sweep.models.relaxation.kinetics import Site, ratio
 MAX_ITERATIONS = 25
 MAX_HALVINGS = 6
 CONVERGED = 1e-11
-FEASIBLE = 1e-7  # as for any answer
 STEEPEST = 1e8  # a geometric mean has an infinite slope at zero
 
 
