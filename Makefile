@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test lint bench
+.PHONY: demo quick test soak lint bench
 
 demo: .venv/installed
 	$(BIN)/sweep run configs/demo.toml
@@ -11,10 +11,13 @@ demo: .venv/installed
 	@$(BIN)/sweep report results/demo
 
 quick: .venv/installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" --durations 5
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow and not soak" --durations 5
 
 test: .venv/installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not soak"
+
+soak: .venv/installed
+	$(BIN)/python -m pytest -m soak
 
 lint: .venv/installed
 	$(BIN)/ruff check .
