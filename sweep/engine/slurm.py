@@ -11,6 +11,8 @@ from sweep.errors import InputError
 
 WARNING_SECONDS = 60
 MAX_REQUEUES = 50
+# This Python may not start, or not find sweep, without them, and `sbatch --export=NONE` drops them.
+SEARCH_PATHS = ("PYTHONPATH", "LD_LIBRARY_PATH")
 
 SIGNALS = """\
 # On either signal the run saves its work. USR1 warns of the time limit, so the job then queues itself again.
@@ -27,7 +29,7 @@ RAY_AUTH_TOKEN=$({python} -c 'import secrets; print(secrets.token_hex(32))') || 
 export RAY_AUTH_TOKEN
 address=$({python} -m sweep.engine.node address) || exit
 exec 3> >(exec srun --ntasks-per-node=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \\
-    --no-kill {python} -m sweep.engine.node serve "$address" --until-end-of-input)
+    --no-kill --export=ALL {python} -m sweep.engine.node serve "$address" --until-end-of-input)
 nodes=$!
 {python} -m sweep.engine.node wait "$address" || exit
 
@@ -97,8 +99,13 @@ def batch_script(name: str, run_arguments: Sequence[str], allocation: Allocation
     directives = {"job-name": re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII), **allocation.directives()}
     directives |= {"signal": f"B:USR1@{WARNING_SECONDS}", "open-mode": "append"}
     lines = ["#!/bin/bash", *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value)]
-    lines += ["#SBATCH --requeue", "#SBATCH --no-kill", "set -u", f"cd {_quote(os.getcwd())} || exit", ""]
+    lines += ["#SBATCH --requeue", "#SBATCH --no-kill", "set -u", f"cd {_quote(os.getcwd())} || exit"]
+    lines += [
+        f'export {variable}={_quote(paths)}"${{{variable}:+:${variable}}}"'
+        for variable in SEARCH_PATHS
+        if (paths := os.environ.get(variable))
+    ]
     python = _quote(sys.executable)
     run = f"{python} -m sweep run {' '.join(map(_quote, run_arguments))}"
     start = (ARRAY if allocation.shards else CLUSTER).format(python=python, run=run, shards=allocation.shards)
-    return "\n".join([*lines, SIGNALS, start + SUPERVISION + END_OF_CLUSTER * (not allocation.shards) + REQUEUE])
+    return "\n".join([*lines, "", SIGNALS, start + SUPERVISION + END_OF_CLUSTER * (not allocation.shards) + REQUEUE])

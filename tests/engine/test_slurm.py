@@ -3,6 +3,7 @@
 import os
 import shlex
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from faults import Process, assert_whole, files, probe, solves, stored, wait_for
 from support import cli
 
 import sweep
+from sweep.engine.slurm import Allocation, batch_script
 
 HOSTILE = "a'b\"c $(touch hacked) `touch hacked`; {run} é"
 STAND_INS = {
@@ -19,6 +21,11 @@ STAND_INS = {
 import os, re, sys
 asked = dict(re.findall(r"^#SBATCH --([\\w-]+)=(.*)$", open(sys.argv[1]).read(), re.M))
 os.environ.update(SLURM_JOB_ID="7", SLURM_NNODES=asked["nodes"], SLURM_CPUS_PER_TASK=asked["cpus-per-task"])
+if os.environ.get("SBATCH_EXPORT") == "NONE":
+    for name in os.environ.keys() - {"PATH"}:
+        if not name.startswith(("SLURM_", "SWEEP_", "SPT_")):
+            del os.environ[name]
+    os.environ["SLURM_EXPORT_ENV"] = "NONE"
 os.chdir("/")
 os.execvp("bash", ["bash", os.path.join(os.environ["SLURM_SUBMIT_DIR"], sys.argv[1])])
 """,
@@ -26,7 +33,9 @@ os.execvp("bash", ["bash", os.path.join(os.environ["SLURM_SUBMIT_DIR"], sys.argv
 import itertools, os, subprocess, sys
 command = list(itertools.dropwhile(lambda word: word.startswith("--"), sys.argv[1:]))
 ranks = range(int(os.environ["SLURM_NNODES"]))
-tasks = [subprocess.Popen(command, env=os.environ | {"SLURM_PROCID": str(rank)}) for rank in ranks]
+inherits = "--export=ALL" in sys.argv or os.environ.get("SLURM_EXPORT_ENV") != "NONE"
+env = {name: value for name, value in os.environ.items() if inherits or name.startswith(("SLURM_", "SWEEP_TEST_"))}
+tasks = [subprocess.Popen(command, env=env | {"SLURM_PROCID": str(rank)}) for rank in ranks]
 sys.exit(max(abs(task.wait()) for task in tasks))
 """,
     "scontrol": """
@@ -56,7 +65,7 @@ def write_script(study, *options):
     return result.stdout
 
 
-def test_a_cluster_job_saves_its_work_queues_itself_again_and_resumes(sbatch):
+def test_a_cluster_job_saves_its_work_queues_itself_again_and_resumes_without_exported_variables(sbatch):
     write_script(probe(12, {"probe.wait_from": 4, "name": HOSTILE}), "--nodes=2")
     with sbatch() as job:
         job.until(lambda: len({solve.parent for solve in solves() if solve.x >= 4}) == 2 and stored())
@@ -67,7 +76,7 @@ def test_a_cluster_job_saves_its_work_queues_itself_again_and_resumes(sbatch):
     saved = set(files()["probe.x"])
     Path("solves.log").unlink()
     Path("go").touch()
-    with sbatch(SLURM_RESTART_COUNT="1") as job:
+    with sbatch(SLURM_RESTART_COUNT="1", SBATCH_EXPORT="NONE") as job:
         job.ends_with(0)
     assert {solve.x for solve in solves()} == set(range(12)) - saved
     assert_whole(12)
@@ -103,6 +112,19 @@ def test_an_array_job_survives_sigterm_and_passes_any_text_on(sbatch):
     assert_whole(8)
     assert sweep.run(study, "out", workers=0, set={"probe.faults.text": text}).stored == 8
     assert not Path("hacked").exists()
+
+
+@pytest.mark.parametrize(("inherited", "after"), [({}, ""), ({"PYTHONPATH": "/site"}, ":/site")])
+def test_the_job_searches_the_paths_with_which_its_script_was_written(monkeypatch, inherited, after):
+    monkeypatch.setenv("PYTHONPATH", HOSTILE)
+    monkeypatch.setenv("LD_LIBRARY_PATH", "/modules/python/lib")
+    monkeypatch.setattr(sys, "executable", str(Path("python").absolute()))
+    Path("python").write_text('#!/bin/sh\nprintf "%s\\n" "$PYTHONPATH" "$LD_LIBRARY_PATH"')
+    Path("python").chmod(0o755)
+    script = batch_script("study", [], Allocation(1, 1, "1:00", shards=2))
+    env = {"SLURM_ARRAY_TASK_ID": "1"} | inherited
+    printed = subprocess.check_output(["bash", "-c", script], env=env, text=True)
+    assert printed.splitlines() == [HOSTILE + after, "/modules/python/lib"]
 
 
 @pytest.mark.parametrize(
