@@ -16,6 +16,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from sweep.engine.ray import janitor
+from sweep.engine.ray.internals import UnsupportedRayError, private, replaced
 from sweep.errors import InputError
 
 SILENT = {
@@ -24,6 +25,8 @@ SILENT = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# Not what RAY_AUTH_MODE says: without a token, any user of this machine could run code in a private Ray.
+TOKEN_REQUIRED = {"RAY_AUTH_MODE": "token", "RAY_ENABLE_K8S_TOKEN_AUTH": "0"}
 ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM", "POLARS_MAX", "RAYON_NUM")
@@ -46,28 +49,23 @@ def allocated_memory(cores: int) -> tuple[int, int] | None:
     return (megabytes * 800_000, max(80, megabytes // 10) * 10**6) if megabytes else None
 
 
+def _set_variables(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
 @contextmanager
-def environment(changes: Mapping[str, str]) -> Iterator[None]:
+def environment(changes: Mapping[str, str | None]) -> Iterator[None]:
+    """A value of None unsets the variable."""
     before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
+    _set_variables(changes)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-@contextmanager
-def _replaced(owner: object, **values: object) -> Iterator[None]:
-    """The names are Ray's private ones. Any that a later version lacks is passed over."""
-    with ExitStack() as stack:
-        for name in values.keys() & vars(owner).keys():
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, values[name])
-        yield
+        _set_variables(before)
 
 
 def is_ray_running() -> bool:
@@ -83,17 +81,20 @@ def _first_sentence(text: object) -> str:
     return " ".join(str(text).split()).partition(". ")[0][:400]
 
 
+def _reread_authentication() -> None:
+    """Ray remembers the first mode and token that it meets, but each cluster has its own."""
+    private("_raylet:Config.initialize")("")
+    loader = private("_raylet:AuthenticationTokenLoader.instance")()
+    private("_raylet:AuthenticationTokenLoader.reset_cache")(loader)
+
+
 def _init(stack: ExitStack, **options: object) -> None:
     import ray
-    from ray._private import worker
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-    # Ray remembers the first token that it meets, but each cluster has its own.
-    forget_token = AuthenticationTokenLoader.instance().reset_cache
-    forget_token()
-    stack.callback(forget_token)
+    _reread_authentication()
+    stack.callback(_reread_authentication)
     # For each lost node Ray would print pages of its log, and to standard output.
-    stack.enter_context(_replaced(worker, print_to_stdstream=_print_briefly))
+    stack.enter_context(replaced({"_private.worker:print_to_stdstream": _print_briefly}, required=False))
     stack.callback(ray.shutdown)
     handler = signal.getsignal(signal.SIGTERM)
     try:
@@ -106,14 +107,15 @@ def _init(stack: ExitStack, **options: object) -> None:
 
 
 @contextmanager
-def _ray_settings(loopback: bool) -> Iterator[None]:
+def ray_settings(loopback: bool) -> Iterator[None]:
     """Ray reads two of these when it is imported, which may have happened already."""
     logging.getLogger("ray.widgets.util").disabled = True  # asks notebooks to install what no run shows
-    with environment(SILENT | (LOOPBACK_ONLY if loopback else {})):
-        from ray._private import ray_constants
-
-        with _replaced(ray_constants, ENABLE_RAY_CLUSTER=not loopback, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False):
-            yield
+    with (
+        environment(SILENT | LOOPBACK_ONLY if loopback else SILENT),
+        replaced({"_private.ray_constants:ENABLE_RAY_CLUSTER": not loopback}, required=True),
+        replaced({"_private.ray_constants:RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}, required=False),
+    ):
+        yield
 
 
 @contextmanager
@@ -131,15 +133,25 @@ def private_home() -> Iterator[tuple[str, dict[str, str]]]:
 
 
 @contextmanager
-def _without_side_services() -> Iterator[None]:
-    """A private Ray has no use for an API server, an autoscaler or a reader of logs, which cost seconds."""
-    from ray._private import node, services
-
+def without_side_services() -> Iterator[None]:
+    """A Ray that sweep starts needs only its head, its nodes and their workers. The rest costs seconds and ports."""
+    unsafe = {
+        "_private.node:Node.start_api_server": _do_nothing,  # asks cloud metadata addresses
+        "_private.node:Node.start_ray_client_server": _do_nothing,  # takes port 10001, which another job may hold
+        # As if ray[default] were not installed, whose agents serve metrics and jobs on every interface.
+        "_private.utils:get_dashboard_dependency_error": ImportError,
+    }
+    unused = {f"_private.node:Node.start_{name}": _do_nothing for name in ("monitor", "log_monitor")}
     with (
-        _replaced(services, start_api_server=lambda *_, **__: (None, None)),  # Ray's own reply when that fails
-        _replaced(node.Node, start_monitor=lambda _: None, start_log_monitor=lambda _: None),
+        replaced(unsafe, required=True),
+        replaced(unused, required=False),
+        environment({"RAY_REDIS_ADDRESS": None}),  # where another cluster keeps its state
     ):
         yield
+
+
+def _do_nothing(*_: object, **__: object) -> None:
+    pass
 
 
 @contextmanager
@@ -150,9 +162,12 @@ def local_ray(cores: int) -> Iterator[None]:
     with ExitStack() as stack:
         try:
             folder, hidden = stack.enter_context(private_home())
-            stack.enter_context(_ray_settings(loopback=True))
-            with environment(hidden | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}), _without_side_services():
+            stack.enter_context(ray_settings(loopback=True))
+            token = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
+            with environment(hidden | TOKEN_REQUIRED | token), without_side_services():
                 _init(stack, address="local", _temp_dir=folder, **options)
+        except UnsupportedRayError:
+            raise
         except Exception as error:
             raise InputError(
                 f"Ray cannot start here ({_first_sentence(error)}). Check the room in TMPDIR, or use --workers 0."
@@ -165,7 +180,7 @@ def existing_ray(address: str) -> Iterator[None]:
     address = _find_address() if address == "auto" else address
     is_loopback = _check_reachable(address)
     with ExitStack() as stack:
-        stack.enter_context(_ray_settings(loopback=is_loopback))
+        stack.enter_context(ray_settings(loopback=is_loopback))
         if not has_node_here():
             raise InputError(
                 f"--address {address}: Ray needs a node of the cluster on this machine. Run on the head, or "
@@ -173,6 +188,8 @@ def existing_ray(address: str) -> Iterator[None]:
             )
         try:
             _init(stack, address=address)
+        except UnsupportedRayError:
+            raise
         except Exception as error:  # Ray has many, from wrong tokens to other versions
             raise InputError(
                 f"--address {address}: cannot join this Ray cluster ({_first_sentence(error)}). It needs the "
@@ -182,11 +199,9 @@ def existing_ray(address: str) -> Iterator[None]:
 
 
 def _find_address() -> str:
-    with _ray_settings(loopback=True):
-        from ray._private.services import get_ray_address_from_environment
-
+    with ray_settings(loopback=True):
         try:
-            return get_ray_address_from_environment("auto", None)
+            return private("_private.services:get_ray_address_from_environment")("auto", None)
         except ConnectionError:
             raise InputError(
                 "--address auto: no Ray cluster runs on this machine. Start one, or leave --address out."
@@ -194,18 +209,21 @@ def _find_address() -> str:
 
 
 def has_node_here() -> bool:
-    from ray._private.services import find_node_ids
+    return bool(private("_private.services:find_node_ids")())
 
-    return bool(find_node_ids())
+
+def own_host(address: str) -> str | None:
+    """The IP address from which this machine reaches HOST:PORT, or None if nothing answers there."""
+    host, _, port = address.rpartition(":")
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS) as connection:
+            return connection.getsockname()[0]
+    except OSError:
+        return None
 
 
 def is_reachable(address: str) -> bool:
-    host, _, port = address.rpartition(":")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
-    except OSError:
-        return False
-    return True
+    return own_host(address) is not None
 
 
 def _check_reachable(address: str) -> bool:

@@ -10,17 +10,12 @@ import time
 
 from sweep.engine.cores import allowed_cores
 from sweep.engine.ray import cluster
+from sweep.engine.ray.internals import private, replaced
+from sweep.errors import InputError
 
 WAIT_SECONDS = 300
 # Nodes of different jobs can share a machine, so none may insist on a fixed port.
 FREE_PORTS = ("min-worker-port", "max-worker-port", "dashboard-agent-listen-port", "metrics-export-port")
-# In loopback mode Ray's command line refuses to add a node, and otherwise it listens on the outward address.
-JOIN_ON_LOOPBACK = """
-from ray._private import ray_constants, services
-from ray.scripts.scripts import main
-ray_constants.ENABLE_RAY_CLUSTER, services.get_node_ip_address = True, lambda *_: "127.0.0.1"
-main()
-"""
 
 
 def free_address() -> str:
@@ -33,12 +28,29 @@ def free_address() -> str:
         return f"{host}:{listener.getsockname()[1]}"
 
 
-def wait_for_head(address: str, is_here: bool = False) -> None:
+def wait_for_head(address: str, is_here: bool = False) -> str:
+    """Returns the IP address from which this machine reaches the head."""
     deadline = time.monotonic() + WAIT_SECONDS
-    while not cluster.is_reachable(address) or (is_here and not cluster.has_node_here()):
+    while not (host := cluster.own_host(address)) or (is_here and not cluster.has_node_here()):
         if time.monotonic() > deadline:
             sys.exit(f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST.")
         time.sleep(0.2)
+    return host
+
+
+def ray_start(host: str, options: list[str]) -> None:
+    """Run `ray start` in this process, as the node with this IP address.
+
+    Even when it is given the address, Ray looks up the route to a public one, here and in its agents. The agents
+    inherit loopback mode, in which they skip that and still listen on the node's address. This process must leave
+    that mode to join a cluster, so its look-up is replaced.
+    """
+    joining = {
+        "_private.ray_constants:ENABLE_RAY_CLUSTER": True,
+        "_private.services:node_ip_address_from_perspective": lambda *_: host,
+    }
+    with cluster.ray_settings(loopback=True), cluster.without_side_services(), replaced(joining, required=True):
+        private("scripts.scripts:cli")(["start", "--block", f"--node-ip-address={host}", *options])
 
 
 def serve(address: str, is_head: bool, watch_input: bool) -> int:
@@ -51,16 +63,12 @@ def serve(address: str, is_head: bool, watch_input: bool) -> int:
         if memory := cluster.allocated_memory(cores):
             options += [f"--memory={memory[0]}", f"--object-store-memory={memory[1]}"]
         if is_head:
-            options += ["--head", f"--node-ip-address={host}", f"--port={port}"]
-            options += ["--include-dashboard=false", "--disable-usage-stats"]
+            options += ["--head", f"--port={port}", "--include-dashboard=false", "--disable-usage-stats"]
         else:
-            wait_for_head(address)
+            host = wait_for_head(address)
             options.append(f"--address={address}")
-        settings = cluster.SILENT | hidden | (cluster.LOOPBACK_ONLY if host.startswith("127.") else {})
-        joins_on_loopback = host.startswith("127.") and not is_head
-        program = ["-c", JOIN_ON_LOOPBACK] if joins_on_loopback else ["-m", "ray.scripts.scripts"]
-        command = [sys.executable, *program, "start", "--block", *options]
-        settings["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"] = "0"  # or a job's end waits 30 s for it
+        command = [sys.executable, "-m", "sweep.engine.node", "ray-start", host, *options]
+        settings = hidden | {"RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}  # or a job's end waits 30 s for it
         nowhere, is_stopped = subprocess.DEVNULL, threading.Event()
         with subprocess.Popen(command, env=os.environ | settings, stdin=nowhere, stdout=nowhere) as node:
 
@@ -81,6 +89,13 @@ def serve(address: str, is_head: bool, watch_input: bool) -> int:
 
 
 def main(arguments: list[str]) -> None:
+    try:
+        _run_step(arguments)
+    except InputError as error:
+        sys.exit(str(error))
+
+
+def _run_step(arguments: list[str]) -> None:
     match arguments:
         case ["address"]:
             try:
@@ -91,5 +106,7 @@ def main(arguments: list[str]) -> None:
             wait_for_head(head, is_here=True)
         case ["serve", head, *flags] if flags in ([], ["--until-end-of-input"]):
             sys.exit(serve(head, os.environ.get("SLURM_PROCID", "0") == "0", watch_input=bool(flags)))
+        case ["ray-start", host, *options]:  # the child of `serve`
+            ray_start(host, options)
         case _:
             sys.exit(__doc__)
