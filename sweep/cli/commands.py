@@ -21,6 +21,7 @@ from sweep.cli.options import (
     option,
     read_overrides,
 )
+from sweep.cli.streams import print_bytes, print_table
 from sweep.cli.wording import describe_plan, describe_run, describe_solvers, describe_status, say
 
 if TYPE_CHECKING:
@@ -140,7 +141,7 @@ def solve(
     if case is None and len(loaded) > 1:
         say(f"This is the first of {len(loaded):,} cases. Choose another with --case or --set.")
     solution = Solution(*solve_case(loaded, block, say))
-    print(render_row(solution.row, form))
+    print_table(render_row(solution.row, form), form)
     folder = out or (study if study.is_dir() else api.out_folder(loaded, None)) / "solved"
     for path in write_case(loaded.model, batch_of(loaded, block), solution, folder):
         say(f"Wrote {path}")
@@ -197,7 +198,8 @@ def show(
     from sweep.analysis.views import at_a_glance
 
     table = api.show(results, by or None, view=view, where=where, all=all_versions)
-    print(render(at_a_glance(table, by or []) if (view, form) == ("cases", Format.table) else table, form))
+    table = at_a_glance(table, by or []) if (view, form) == ("cases", Format.table) else table
+    print_table(render(table, form), form)
 
 
 @app.command()
@@ -240,7 +242,8 @@ def slurm(
     options = {"out": api.out_folder(loaded, out), "solver": solver, "mosek-seats": mosek_seats}
     arguments = [f"--{name}={value}" for name, value in options.items() if value is not None]
     arguments = [os.path.abspath(study), *arguments, *(f"--set={text}" for text in sets or [])]
-    print(batch_script(loaded.name, arguments, Allocation(nodes, cpus, time, array, partition, account, mem)), end="")
+    script = batch_script(loaded.name, arguments, Allocation(nodes, cpus, time, array, partition, account, mem))
+    print_bytes(os.fsencode(script))
 
 
 @app.command()

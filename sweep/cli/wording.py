@@ -20,7 +20,7 @@ VALUES_SHOWN = 8
 
 def say(text: str) -> None:
     """Messages go to standard error, and data to standard output."""
-    print(text, file=sys.stderr)
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
 
 
 def duration(seconds: float) -> str:

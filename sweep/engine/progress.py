@@ -51,7 +51,7 @@ class Progress:
         if self._is_shown:
             self.say(f"Warning: {text}")
         else:
-            print(f"Warning: {text}", file=sys.stderr)
+            print(f"Warning: {printable(text)}", file=sys.stderr)
 
     def show_warnings(self, study: Study) -> None:
         """Those not shown yet. Preparing cases can add to them."""
