@@ -11,7 +11,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from sweep.errors import InputError
@@ -125,18 +124,16 @@ class Run:
         for request, digest in self.data.items():
             copy = folder.data / f"{digest}.parquet"
             try:
-                table = read_table(copy).select(["time", "value"])
+                files.kept[request] = Samples.from_table(digest, read_table(copy))
             except (*PARQUET_ERRORS, KeyError):
                 raise InputError(f"{copy} is missing or damaged. Run its study again to restore it.") from None
-            files.kept[request] = Samples(digest, table["time"].to_numpy(), table["value"].to_numpy())
         reference = Reference(self.model, tuple(sorted(self.sources.items())), self.source_folder)
         return Study(path, {**self.study, "name": self.name}, {}, files, lambda *_: load_model(reference))
 
 
 def save_data(folder: Folder, study: Study) -> None:
     for samples in study.files.read.values():
-        table = pa.table({"time": samples.times, "value": samples.values})
-        write_table(folder.data / f"{samples.digest}.parquet", table)
+        write_table(folder.data / f"{samples.digest}.parquet", samples.as_table())
 
 
 def _checksum(record: dict[str, Any]) -> str:

@@ -32,7 +32,8 @@ def plain(value: Any, swept: list[str]) -> Any:
         return value.text
     if isinstance(value, Series):
         scales = {"scale": value.scale, "time_scale": value.time_scale}
-        value = {"contents": value.samples.digest, "extend": value.extend, **scales}
+        held = "hold" if value.interpolation == "hold" else None
+        value = {"contents": value.samples.digest, "extend": value.extend, "interpolation": held, **scales}
     elif isinstance(value, BaseModel):
         value = fields_of(value)
     if isinstance(value, dict):

@@ -77,10 +77,12 @@ class Series(Section):
 
     file: str
     column: str | int
-    time_column: str | int = 1
+    time_column: str | int | None = None
     scale: Value = 1.0
     time_scale: Value = 1.0
     extend: Literal["hold", "repeat"] | None = None
+    interpolation: Literal["linear", "hold"] = "linear"
+    gaps: Literal["skip"] | None = None
     sheet: str | int | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
@@ -89,7 +91,7 @@ class Series(Section):
 
     @staticmethod
     def reading_keys() -> tuple[str, ...]:
-        return ("column", "time_column", "sheet", "decimal", "date_order")
+        return ("column", "time_column", "sheet", "decimal", "date_order", "gaps")
 
     @property
     def samples(self) -> Samples:

@@ -25,7 +25,7 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
 def read(tmp_path):
     """Write text, bytes, a frame or {sheet: rows} to a file and read a series from it, as lists."""
 
-    def write_and_read(content, column="S", time_column=1, **options):
+    def write_and_read(content, column="S", time_column=None, **options):
         path = tmp_path / "data"
         if isinstance(content, pl.DataFrame):
             content.write_parquet(path)
@@ -132,9 +132,7 @@ def test_a_damaged_first_row_is_no_header(read, row):
         ("t,S\n0,1\n0,1\n", "line 3, column 1"),
         ("t,S,S\n0,1,2\n", "line 1: 'S' names columns 2 and 3"),
         ("t,Ss\n0,1\n", "Did you mean 'Ss'?"),
-        ("S,t\n0,1\n", "both time and value"),
-        (",t,S\n0,5,1\n1,7,2\n", 'time_column = "t"'),
-        ("Q,S,Date\n1,5,2024-01-01\n2,7,2024-01-02\n", 'time_column = "Date"'),
+        ("S,Q\n0,1\n", "both time and value"),
         ("t,S,Q\n2024-01-01 10:00,NaN,3\n2024-01-01 11:00,1.5,3\n", "line 2, column 2 (S): 'NaN'"),
         ("t,S\n0,1,5\n1,2,5\n", "line 1: the header has 2 columns but the rows have 3"),
         ("t,Q, in,S,X\n0,1,5,6\n1,2,5,6\n", "line 1: the header has 5 columns"),
@@ -239,7 +237,7 @@ def test_table_away_from_the_first_column(read):
     book = {"Data": [["Title"], [None, "t", "S"], [None, 0, 5]]}
     assert read(book) == read(book, 3, 2) == ([0], [5])
     with refused("column 1 is empty"):
-        read(book, 2)
+        read(book, 2, 1)
 
 
 def test_choice_of_sheet(read):

@@ -1,29 +1,22 @@
 """Time series from CSV, TSV, whitespace, workbook and Parquet files. See docs/data-files.md."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
+from sweep.errors import InputError
+
 
 def read_series(
-    path: Path,
-    column: str | int,
-    time_column: str | int = 1,
-    *,
-    sheet: str | int | None = None,
-    decimal: Literal[".", ","] | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
+    path: Path, column: str | int, time_column: str | int | None = None, **options: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read (times, values): finite floats, at least one row, times strictly increasing.
-
-    Columns and sheets go by name or by number from 1. Dates and clock times become days since the
-    first row. Whatever is damaged or ambiguous raises InputError.
-    """
+    """Read all rows as (times, values). Damage in any row raises InputError. The arguments are as in a study."""
     # Imported here so that a study without data files does not load Polars.
-    from .files import open_table
-    from .numbers import read_numbers
-    from .times import read_times
+    from .files import read_bytes
+    from .series import parse_series
 
-    table = open_table(path, column, time_column, sheet)
-    return read_times(table, decimal, date_order), read_numbers(table, table.value_index, decimal)
+    series = parse_series(path, read_bytes(path), column, time_column, **options)
+    if damage := series.damage_before or series.damage_after:
+        raise InputError(damage)
+    return series.times, series.values

@@ -7,13 +7,15 @@ _YEAR_FIRST = r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}"
 _YEAR_LAST = r"(?:[0-9]{1,2}[-/. ]+(?:[0-9]{1,2}[-/.] ?|[A-Z]{3,9}[-/., ]+)|[A-Z]{3,9}[-. ]+[0-9]{1,2}[-, ]+)"
 DATE = rf"{_YEAR_FIRST}|{_YEAR_LAST}(?:[0-9]{{4}}|[0-9]{{2}})"
 CLOCK = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.,][0-9]+)?)?(?:\s?[AP]\.?M\.?)?"
-ZONE = r"Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?"
+_ZONE_NAME = r"[A-Z]{1,5}|[A-Z][A-Z. ]* TIME|[A-Z]+/[-A-Z_/]+"
+OFFSET = r"(?:UTC|GMT)?[+-][0-9]{1,2}(?::?[0-9]{2})?"
+ZONE = rf"\s?(?:Z|UTC|GMT|{OFFSET})(?:\s?[(\[]?(?:{_ZONE_NAME})[)\]]?)?|\s[(\[]?(?:{_ZONE_NAME})[)\]]?"
 TIME_NAMES = ("t", "time", "timestamp", "date", "datetime", "zeit", "datum", "tiempo", "fecha")
 SPREADSHEET_ERROR = r"#(?:N/A|NV\b|NAME\?|DIV/0!|[A-Z]+!)"
 
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?[0-9](?:[0-9.,'\u2019]*[0-9])?\.?(?:[ED][-+\u2212]?[0-9]+)?", re.I)
 _SPACED_NUMBER = re.compile(r"[-+\u2212]?[0-9]{1,3}(?:\s[0-9]{3})+(?:[.,][0-9]+)?")
-_MOMENT = re.compile(rf"(?:{DATE})(?:(?:T|,?\s+)(?:{CLOCK})\s?(?:{ZONE})?)?|{CLOCK}", re.I)
+_MOMENT = re.compile(rf"(?:{DATE})(?:(?:T|,?\s+)(?:{CLOCK})(?:{ZONE})?)?|{CLOCK}(?:{ZONE})?", re.I)
 _MISSING = re.compile(rf"|[-?*.#]+|[-+]?(?:nan|inf)|n[/.]?a\.?|nat|null|none|{SPREADSHEET_ERROR}", re.I)
 _TIME_NAME = re.compile(rf"(?:{'|'.join(TIME_NAMES)}|days?|hours?)(?:[\W_].*)?", re.I)
 _TIME_UNIT = re.compile(
@@ -39,6 +41,11 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
+def is_gap(cell: str) -> bool:
+    """Whether a cell says that there is no reading. One with a digit may be a damaged reading."""
+    return is_missing(cell) or not re.search(r"\d", cell)
+
+
 def is_time_name(cell: str) -> bool:
     return bool(_TIME_NAME.fullmatch(cell))
 
@@ -49,12 +56,18 @@ def is_time_label(cell: str) -> bool:
 
 def are_labels(row: list[str], time_cell: str, value_cell: str) -> bool:
     """Whether a row is recognisably one of units or names. Any other text may be a damaged reading."""
+    if not time_cell and not any(kind_of(cell) and cell != "1" for cell in row):  # 1 is the unit of a ratio
+        return value_cell != "1" or any(_is_unit(cell) for cell in row)
     if kind_of(value_cell) or time_cell[:1].isdigit():
         return False
     # A unit in another column counts only where the chosen columns leave theirs out.
-    unitless = time_cell in ("", "-") and not count_values(row)
+    unitless = time_cell == "-" and not count_values(row)
     units = row if unitless else (time_cell, value_cell)
-    return is_time_label(time_cell) or any(_UNIT.fullmatch(cell) and not is_missing(cell) for cell in units)
+    return is_time_label(time_cell) or any(map(_is_unit, units))
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell)) and not is_missing(cell)
 
 
 def quote(cell: str) -> str:

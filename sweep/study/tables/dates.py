@@ -13,27 +13,28 @@ _MONTHS = re.findall(r"\w+", "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST 
 
 
 def read_days(table: Table, index: int, dates: pl.Series, date_order: str | None) -> np.ndarray:
-    """Whole days since the first row."""
+    """Whole days since the first date. The table marks the rows that have none."""
     distinct = dates.unique()
 
     def read_as(order: str) -> np.ndarray:
-        ordinals = [_ordinal(text, order) for text in distinct]
+        ordinals = [_ordinal(text, order) if text else np.nan for text in distinct]
         return dates.replace_strict(distinct, ordinals, return_dtype=pl.Float64).to_numpy()
 
     readings = [read_as(order) for order in ([date_order] if date_order else ["dmy", "mdy"])]
     best = min(readings, key=lambda days: np.isnan(days).sum())
     in_order = f' in the order "{date_order}"' if date_order else " in the order of the other rows"
-    table.refuse(np.isnan(best), index, f"is no date of the calendar{in_order}. Correct it.")
-    days = best - best[0]
+    table.mark_cells(is_unread := np.isnan(best), index, f"is no date of the calendar{in_order}. Correct it.")
+    first = int(is_unread.argmin())
+    days = best - best[first]
     for other in readings:
-        if not np.isnan(other).any():
+        if np.isnan(other).sum() == is_unread.sum():
             problem = 'may have the day or the month first. Set date_order = "dmy" or "mdy".'
-            table.refuse(other - other[0] != days, index, problem)
-    if not date_order:
+            table.refuse((other - other[first] != days) & ~is_unread, index, problem)
+    if not (date_order or is_unread.all()):
         # Read with the year last, 24/01/30 and 24/01/31 would lie a year apart.
-        year_first = read_as("ymd")
-        if not np.isnan(year_first).any() and 0 < year_first[-1] - year_first[0] < days[-1]:
-            raise table.fault(0, index, "may have the year first. Write it in four digits, or set date_order.")
+        year_first = read_as("ymd")[~is_unread]
+        if not np.isnan(year_first).any() and 0 < abs(year_first[-1] - year_first[0]) < abs(days[~is_unread][-1]):
+            raise table.fault(first, index, "may have the year first. Write it in four digits, or set date_order.")
     return days
 
 

@@ -15,8 +15,9 @@ MAX_BYTES = 10**9
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def open_table(path: Path, column: str | int, time_column: str | int, sheet: str | int | None) -> Table:
-    data = _read_bytes(path)
+def open_table(
+    path: Path, data: bytes, column: str | int, time_column: str | int | None, sheet: str | int | None
+) -> Table:
     if data.startswith(_WORKBOOK_SIGNATURES):
         return find_table(path, read_sheet(path, data, sheet, column, MAX_BYTES), column, time_column)
     if sheet is not None:
@@ -29,7 +30,7 @@ def open_table(path: Path, column: str | int, time_column: str | int, sheet: str
     return find_table(path, split_text(path, text), column, time_column)
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         size = path.stat().st_size
         if not path.is_file():
@@ -39,3 +40,5 @@ def _read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and its permissions.") from None
+    except UnicodeEncodeError:
+        raise InputError(f"{path}: the locale's encoding cannot spell this name. Set PYTHONUTF8=1.") from None

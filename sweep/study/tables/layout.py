@@ -13,8 +13,9 @@ import polars as pl
 from sweep.errors import InputError
 
 from .cells import Kind, are_labels, count_values, is_missing, is_time_name, kind_of, quote
-from .names import choose_columns, matches
+from .names import matches
 from .table import Grid, Table
+from .time_column import choose_columns
 
 
 @dataclass
@@ -34,7 +35,7 @@ class _Shape:
         return in_place[0] and sum(in_place) >= min(2, len(in_place))
 
 
-def find_table(path: Path, grid: Grid, column: str | int, time_column: str | int) -> Table:
+def find_table(path: Path, grid: Grid, column: str | int, time_column: str | int | None) -> Table:
     shape = _find_shape(path, grid.head)
     wanted_names = [wanted for wanted in (column, time_column) if isinstance(wanted, str)]
     sure_start = next((i for i, row in enumerate(grid.head) if shape.fits(row)), 0)
@@ -43,18 +44,26 @@ def find_table(path: Path, grid: Grid, column: str | int, time_column: str | int
     _check_header(grid, shape, header, bool(wanted_names), where)
 
     names = header + [""] * (shape.width - len(header))
-    if time_column == 1 and isinstance(column, str):
-        # The table need not begin in the first column of its sheet.
-        time_column = 1 + min(*shape.kinds, next((i for i, name in enumerate(names) if name), 0))
-    time_index, value_index = choose_columns(column, time_column, names, where)
-    if not names[time_index] and not any(_cell(row, time_index) for row in grid.head[sure_start:]):
+    first = min(*shape.kinds, next((i for i, name in enumerate(names) if name), 0)) if isinstance(column, str) else 0
+
+    def sample(index: int) -> list[str]:
+        return [_cell(row, index) for row in grid.head[sure_start:]]
+
+    if time_column is None and header and len(header) == shape.width - 1 and sample(0)[:3] == ["1", "2", "3"]:
+        # R's write.table gives its row numbers no place in the header.
+        raise InputError(f"{where}: the header lacks a name, and column 1 seems to number the rows. Set time_column.")
+    time_index, value_index = choose_columns(column, time_column, names, first, sample, where)
+    if not names[time_index] and not any(sample(time_index)):
         raise InputError(f"{where}: column {time_index + 1} is empty. Set time_column to the one with times.")
 
     # Below the header only what is recognisably no data is skipped; the rest must parse or be refused.
     start = int(np.searchsorted(grid.lines, header_line, side="right"))
     while start < sure_start:
         row = grid.head[start]
-        if not (are_labels(row, _cell(row, time_index), _cell(row, value_index)) or (not header and _is_title(row))):
+        is_units = are_labels(row, _cell(row, time_index), _cell(row, value_index))
+        # Between spaces, an empty first cell shows only as a cell too few.
+        is_units |= grid.is_spaced and len(row) == shape.width - 1 and are_labels(row, "", _cell(row, value_index - 1))
+        if not (is_units or (not header and _is_title(row))):
             break
         start += 1
 
@@ -68,6 +77,7 @@ def find_table(path: Path, grid: Grid, column: str | int, time_column: str | int
         cells=cache(lambda index: rows.list.get(index, null_on_oob=True).fill_null("")),
         stored_numbers=lambda index: stored is not None and stored[start:, index],
         comma_separated=grid.delimiter == ",",
+        first_index=first,
     )
     if grid.delimiter:
         _check_widths(table, rows, shape)
@@ -163,14 +173,16 @@ def _check_widths(table: Table, rows: pl.Series, shape: _Shape) -> None:
             faulty |= (rows.list.slice(len(table.names)).list.join("") != "").to_numpy()
         else:
             faulty |= overlong & ~holds_number(last_value)
-    if faulty.any():
-        row = int(faulty.argmax())
+
+    def error(row: int) -> InputError:
         cells = rows[row].to_list()
         column = min(len(cells), len(table.names)) + 1
-        raise InputError(
+        return InputError(
             f"{table.place} {table.lines[row]}, column {column}: the row {quote(' | '.join(cells))} has "
             f"{len(cells)} cells where the others have {shape.width}. Mend it, or begin it with # to skip it."
         )
+
+    table.mark(faulty, error)
 
 
 def _check_shifts(table: Table, shape: _Shape) -> None:
@@ -182,4 +194,4 @@ def _check_shifts(table: Table, shape: _Shape) -> None:
     if spilt.any() and beyond < len(table.names):
         gaps = [table.cells(i) == "" for i in shape.kinds if i <= max(table.time_index, table.value_index)]
         for gap in gaps:
-            table.refuse(spilt & gap, beyond, "lies outside the table, in a row with a gap. Move the cells back.")
+            table.mark_cells(spilt & gap, beyond, "lies outside the table, in a row with a gap. Move the cells back.")

@@ -6,14 +6,12 @@ from collections.abc import Callable
 
 from sweep.errors import InputError, suggest
 
-from .cells import TIME_NAMES, is_time_label
-
 
 def _plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split())
 
 
-def _without_unit(name: str) -> str:
+def without_unit(name: str) -> str:
     return re.sub(r" ?[\[(].*[\])]$", "", _plain(name))
 
 
@@ -21,7 +19,7 @@ def matches(wanted: str, names: list[str]) -> list[int]:
     """The positions of a name. The closest spelling wins, so that `SS` and `Ss` stay apart."""
     cases: tuple[Callable[[str], str], ...] = (str, str.casefold)
     for in_case in cases:
-        for shorten in (_plain, _without_unit):
+        for shorten in (_plain, without_unit):
             found = [i for i, name in enumerate(names) if in_case(shorten(name)) == in_case(_plain(wanted))]
             if found:
                 return found
@@ -46,20 +44,3 @@ def position(wanted: str | int, names: list[str], noun: str, where: str) -> int:
     else:
         remedy = f"There is no header: give the {noun}'s number."
     raise InputError(f"{where}: no {noun} is named '{wanted}'. {remedy}")
-
-
-def choose_columns(column: str | int, time_column: str | int, names: list[str], where: str) -> tuple[int, int]:
-    """The positions of the times and of the values."""
-    value_index = position(column, names, "column", where)
-    time_index = position(time_column, names, "column", where)
-    if time_index == value_index:
-        raise InputError(f"{where}: column {time_index + 1} would be both time and value. Set column or time_column.")
-    if time_column == 1 and not is_time_label(names[0]):
-        # Row numbers from pandas or R, or any other rising column, would pass for times.
-        for name in names[1:value_index] + names[value_index + 1 :]:
-            if name != "T" and _without_unit(name).casefold() in TIME_NAMES:  # T is a temperature
-                raise InputError(
-                    f"{where}: the times seem to be in '{name}', not in column 1. "
-                    f'Name their column, as in time_column = "{name}".'
-                )
-    return time_index, value_index

@@ -3,6 +3,9 @@
 import numpy as np
 import polars as pl
 
+from sweep.errors import InputError
+
+from .cells import is_gap
 from .table import HEAD_ROWS, Table
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -10,17 +13,22 @@ _EITHER_WAY = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 
 def read_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
+    """NaN in each row that holds no finite number. The table marks those."""
     cells = table.cells(index)
     stored = pl.Series(np.broadcast_to(table.stored_numbers(index), len(cells)))
     text = _typed_text(table, index)
     mark = decimal or _find_decimal_mark(table, index, text)
-    numbers = cells.cast(pl.Float64, strict=False).zip_with(stored, _parse(text, mark)).to_numpy(writable=True)
-    if (faulty := ~np.isfinite(numbers)).any():
-        row = int(faulty.argmax())
+    numbers = cells.cast(pl.Float64, strict=False).zip_with(stored, _parse(text, mark)).to_numpy()
+
+    def error(row: int) -> InputError:
         if _parse(text[row : row + 1], _OTHER_MARK[mark]).is_finite().any():
-            raise table.fault(row, index, f"is not a number with the decimal mark '{mark}'. Use one mark only.")
-        raise table.fault(row, index, "is not a finite number. Correct it or delete the row.")
-    return numbers
+            return table.fault(row, index, f"is not a number with the decimal mark '{mark}'. Use one mark only.")
+        if index == table.value_index and is_gap(cells[row]):
+            return table.fault(row, index, 'is not a finite number. Correct it, or set gaps = "skip".')
+        return table.fault(row, index, "is not a finite number. Correct it or delete the row.")
+
+    table.mark(faulty := ~np.isfinite(numbers), error)
+    return np.where(faulty, np.nan, numbers)
 
 
 def _typed_text(table: Table, index: int) -> pl.Series:

@@ -10,22 +10,26 @@ import polars as pl
 
 from sweep.errors import InputError
 
-from .names import choose_columns
-from .table import Table
+from .table import HEAD_ROWS, Table
+from .time_column import choose_columns
 
 
-def read_parquet(path: Path, data: bytes, column: str | int, time_column: str | int) -> Table:
+def read_parquet(path: Path, data: bytes, column: str | int, time_column: str | int | None) -> Table:
     with _reading(path):
         frame = pl.scan_parquet(data)
         schema = frame.collect_schema()
     names, types = schema.names(), schema.dtypes()
-    time_index, value_index = choose_columns(column, time_column, names, str(path))
 
     @cache
     def cells(index: int) -> pl.Series:
         with _reading(path):
             return _as_text(frame.select(pl.nth(index)).collect().to_series())
 
+    def sample(index: int) -> list[str]:
+        with _reading(path):
+            return _as_text(frame.select(pl.nth(index)).head(HEAD_ROWS).collect().to_series()).to_list()
+
+    time_index, value_index = choose_columns(column, time_column, names, 0, sample, str(path))
     if not (height := len(cells(time_index))):
         raise InputError(f"{path}: there are no rows of data.")
     lines = np.arange(1, height + 1)

@@ -1,53 +1,56 @@
-"""Read the time column: numbers as they are, dates and clock times as days since the first row."""
+"""Read the time column: numbers as they are, dates and clock times as seconds."""
+
+import re
 
 import numpy as np
 import polars as pl
 
-from .cells import CLOCK, DATE, ZONE, kind_of, quote
+from .cells import CLOCK, DATE, OFFSET, ZONE, kind_of
 from .dates import read_days
 from .numbers import read_numbers
 from .table import HEAD_ROWS, Table
 
-_DAY = 86_400
-_MOMENT = rf"^(?P<date>{DATE})(?:(?:T|,?\s+)(?P<clock>{CLOCK})\s?(?P<zone>{ZONE})?)?$"
+DAY = 86_400
+_ZONED_CLOCK = rf"(?P<clock>{CLOCK})(?P<zone>{ZONE})?"
+_MOMENT = rf"^(?P<date>{DATE})(?:(?:T|,?\s+){_ZONED_CLOCK})?$"
+# A name can stand for several offsets from UTC, but summer time is an hour ahead in each of these pairs.
+_WINTER_AND_SUMMER = [
+    *((f"{region}T", f"{region}ST") for region in ("WE", "CE", "EE", "ME")),
+    *((f"{region}ST", f"{region}DT") for region in ("N", "A", "E", "C", "M", "P", "AK", "AC", "AE", "NZ")),
+    *(("GMT", "BST"), ("GMT", "IST"), ("MEZ", "MESZ")),
+]
 
 
-def read_times(table: Table, decimal: str | None, date_order: str | None) -> np.ndarray:
+def read_times(table: Table, decimal: str | None, date_order: str | None) -> tuple[np.ndarray, int, bool]:
+    """The times, the column to blame if they are out of order, and whether they are seconds from any origin."""
     index = table.time_index
-    sample = table.cells(index).head(HEAD_ROWS)
-    kinds = [kind_of(cell) for cell in sample]
+    kinds = [kind_of(cell) for cell in table.cells(index).head(HEAD_ROWS)]
     if kinds.count("moment") > kinds.count("number"):
-        seconds, index = _read_moments(table, date_order)
-        times = seconds / _DAY
-    else:
-        times = read_numbers(table, index, decimal)
-    if (stalled := times[1:] <= times[:-1]).any():
-        row = int(stalled.argmax())
-        before = f"{quote(table.cells(index)[row])} above it"
-        raise table.fault(row + 1, index, f"is not later than {before}. Times must rise: correct or sort them.")
-    return times
+        return *_read_moments(table, date_order), True
+    return read_numbers(table, index, decimal), index, False
 
 
 def _read_moments(table: Table, date_order: str | None) -> tuple[np.ndarray, int]:
-    """Seconds since the first row, and the column to blame if they do not rise."""
     index = table.time_index
     clock_index: int | None
-    if _mostly(table, index, CLOCK):
+    if _mostly(table, index, _ZONED_CLOCK):
         clock_index, date_index = index, _neighbour(table, (index - 1, index + 1), DATE)
     else:
-        clock_index, date_index = _neighbour(table, (index + 1,), CLOCK), index
+        clock_index, date_index = _neighbour(table, (index + 1,), _ZONED_CLOCK), index
     if date_index is None:
-        return _pass_midnights(table, _read_clock_column(table, index)), index
+        seconds, ahead = _read_clock_column(table, index)
+        return _pass_midnights(table, seconds) - ahead, index
 
     parts = table.cells(date_index).str.to_uppercase().str.extract_groups(_MOMENT).struct.unnest()
-    table.refuse(parts["date"].is_null(), date_index, "is not a date. Write it like 2024-01-31 13:45.")
+    table.mark_cells(parts["date"].is_null(), date_index, "is not a date. Write it like 2024-01-31 13:45.")
     seconds = _clock_seconds(parts["clock"].fill_null("0:00"))
-    table.refuse(~(seconds <= _DAY), date_index, "has no valid clock time. Correct it.")
+    table.mark_cells(~(seconds <= DAY), date_index, "has no valid clock time. Correct it.")
+    ahead = _zone_seconds(table, date_index, parts["zone"])
     if clock_index is not None and not seconds.any():
-        seconds, index = _read_clock_column(table, clock_index), clock_index
-    seconds = seconds - _zone_seconds(table, date_index, parts["zone"])
-    days = read_days(table, date_index, parts["date"], date_order)
-    return days * _DAY + (seconds - seconds[0]), index
+        (seconds, ahead), index = _read_clock_column(table, clock_index), clock_index
+    days = read_days(table, date_index, parts["date"].fill_null(""), date_order)
+    seconds = seconds - ahead
+    return days * DAY + (seconds - seconds[table.damaged.argmin()]), index
 
 
 def _mostly(table: Table, index: int, pattern: str) -> bool:
@@ -60,10 +63,12 @@ def _neighbour(table: Table, indices: tuple[int, ...], pattern: str) -> int | No
     return next((i for i in free if _mostly(table, i, pattern)), None)
 
 
-def _read_clock_column(table: Table, index: int) -> np.ndarray:
-    seconds = _clock_seconds(table.cells(index).str.to_uppercase())
-    table.refuse(np.isnan(seconds), index, "is not a clock time. Write it like 13:45 or 13:45:00.")
-    return seconds
+def _read_clock_column(table: Table, index: int) -> tuple[np.ndarray, np.ndarray | float]:
+    """The seconds since midnight, and those of the zone."""
+    parts = table.cells(index).str.to_uppercase().str.extract_groups(f"^{_ZONED_CLOCK}$").struct.unnest()
+    seconds = _clock_seconds(parts["clock"])
+    table.mark_cells(np.isnan(seconds), index, "is not a clock time. Write it like 13:45 or 13:45:00.")
+    return seconds, _zone_seconds(table, index, parts["zone"])
 
 
 def _clock_seconds(clocks: pl.Series) -> np.ndarray:
@@ -79,21 +84,33 @@ def _clock_seconds(clocks: pl.Series) -> np.ndarray:
 
 
 def _zone_seconds(table: Table, index: int, zones: pl.Series) -> np.ndarray | float:
-    """How far each row's clock is ahead of UTC."""
+    """How far each row's clock is ahead of one fixed clock."""
     if zones.is_null().all():
         return 0.0
-    table.refuse(zones.is_null(), index, "has no time zone, though other rows have. Add it.")
-    offsets = {}
-    for zone in zones.unique():
-        digits = "0000" if zone.isalpha() else zone[1:].replace(":", "").ljust(4, "0")
-        offsets[zone] = (-1 if zone[0] == "-" else 1) * (3600 * int(digits[:2]) + 60 * int(digits[2:]))
-    return zones.replace_strict(offsets).to_numpy()
+    table.mark_cells(zones.is_null(), index, "has no time zone, though other rows have. Add it.")
+    zones = zones.str.strip_chars().str.strip_chars("()[]")
+    offsets = {zone: _offset(zone) for zone in zones.drop_nulls().unique()}
+    if None in offsets.values():
+        pair = next((pair for pair in _WINTER_AND_SUMMER if offsets.keys() == set(pair)), None)
+        if any("/" in zone for zone in offsets) or not (pair or len(offsets) == 1):
+            unknown = zones.is_in([zone for zone, offset in offsets.items() if offset is None]).fill_null(False)
+            table.refuse(unknown, index, "names a time zone whose offset is not known. Write it like +01:00.")
+        offsets = dict(zip(pair or list(offsets), (0, 3600), strict=False))
+    return zones.replace_strict(offsets, default=0, return_dtype=pl.Float64).to_numpy()
+
+
+def _offset(zone: str) -> int | None:
+    """Seconds ahead of UTC, unless the zone has only a name."""
+    if not re.match(OFFSET, zone):
+        return 0 if zone in ("Z", "UTC", "GMT") else None
+    ((sign, hours, minutes),) = re.findall(r"([+-])([0-9]{1,2}?):?([0-9]{2})?(?![0-9:])", zone)
+    return int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes or 0))
 
 
 def _pass_midnights(table: Table, seconds: np.ndarray) -> np.ndarray:
-    """A clock that falls by half a day or more has passed midnight; a smaller fall is left as a fault."""
-    steps = np.diff(seconds, prepend=seconds[0])
-    passed = steps <= -_DAY / 2
+    """A clock that falls by half a day or more has passed midnight; a smaller fall is left as it is."""
+    known = pl.Series(seconds).fill_nan(None).forward_fill().backward_fill().to_numpy()
+    passed = np.diff(known, prepend=known[0]) <= -DAY / 2
     if passed.any():  # so these are times of day, not elapsed hours
-        table.refuse(seconds > _DAY, table.time_index, "is past 24:00, but later times start again. Correct it.")
-    return seconds - seconds[0] + _DAY * np.cumsum(passed)
+        table.refuse(seconds > DAY, table.time_index, "is past 24:00, but later times start again. Correct it.")
+    return seconds - known[0] + DAY * np.cumsum(passed)

@@ -13,7 +13,7 @@ from sweep.study.values import Series
 TIME_ROUNDING = 1e-3  # of a file's mean step: how far its rounded stamps may fall short of the horizon
 
 FALLS_SHORT = 'Set extend = "hold" or "repeat", or time_scale if the units differ.'
-BEGINS_LATE = "Count its times from 0, or write them as dates."  # extend = "hold" would use only the first value
+MISSES_HORIZON = "Count its times from 0, or write them as dates. Set time_scale if the units differ."
 
 UNAVAILABLE = {
     "n": "the number of tanks is not known yet here",
@@ -75,22 +75,43 @@ class TankScope(Scope):
         times, values = series.samples.times, series.samples.values
         constants = {name: value for name, value in self.names.items() if name in ("n", "H")}
         time_scale = replace(self, names=constants, _known={}).positive(series.time_scale, f"{key}.time_scale")
-        wanted, horizon = self.names["t"] / time_scale, self.names["H"] / time_scale
+        wanted = self.names["t"] / time_scale
         step = (times[-1] - times[0]) / max(len(times) - 1, 1)
-        if series.extend is None:
-            slack = TIME_ROUNDING * step + 1e-9 * abs(times[-1])
-            self.faults.require(
-                (times[0] <= slack) & (horizon <= times[-1] + slack),
-                key,
-                lambda at: (
-                    f"{series.file} covers t = {at(times[0] * time_scale):g} to "
-                    f"{at(times[-1] * time_scale):g}, but the study needs 0 to {at(self.names['H']):g}. "
-                    + (BEGINS_LATE if at(times[0] >= horizon) else FALLS_SHORT)
-                ),
-            )
-        elif series.extend == "repeat" and len(times) > 1:
-            # A file whose last value is its first again is one closed cycle; any other needs one more step.
-            if values[-1] != values[0]:
+        self._check_span(series, key, time_scale, TIME_ROUNDING * step + 1e-9 * abs(times[-1]))
+        is_held = series.interpolation == "hold"
+        if is_held:
+            wanted = wanted + TIME_ROUNDING * np.diff(times).min(initial=step)  # a rounded stamp still begins its row
+        if series.extend == "repeat" and len(times) > 1:
+            # A line whose last value is its first again is one closed cycle; any other needs one more step.
+            if is_held or values[-1] != values[0]:
                 times, values = np.append(times, times[-1] + step), np.append(values, values[0])
             wanted = times[0] + (wanted - times[0]) % (times[-1] - times[0])
-        return np.interp(wanted, times, values) * self.finite(series.scale, f"{key}.scale")
+        if is_held:
+            found = values[np.maximum(np.searchsorted(times, wanted, side="right") - 1, 0)]
+        else:
+            found = np.interp(wanted, times, values)
+        return found * self.finite(series.scale, f"{key}.scale")
+
+    def _check_span(self, series: Series, key: str, time_scale: np.ndarray, slack: float) -> None:
+        """Reject the cases whose horizon needs rows that the file lacks, or that are damaged."""
+        samples, horizon = series.samples, self.names["H"] / time_scale
+        first, last = samples.times[[0, -1]]
+        is_covered = (first <= slack) & (horizon <= last + slack)
+
+        def spans(at: Callable[[Any], Any]) -> str:
+            remedy = FALLS_SHORT if at((first < horizon) & ((last > 0) | (first == last == 0))) else MISSES_HORIZON
+            return (
+                f"{series.file} covers t = {at(first * time_scale):g} to {at(last * time_scale):g}, "
+                f"but the study needs 0 to {at(self.names['H']):g}. {remedy}"
+            )
+
+        if series.extend == "repeat":
+            if damage := samples.damage_after or samples.damage_before:
+                self.faults.require(is_covered, key, lambda _: damage)
+            return
+        if samples.damage_after:
+            self.faults.require(horizon <= last + slack, key, lambda _: samples.damage_after)
+        if series.extend is None:
+            self.faults.require(is_covered, key, spans)
+        elif first < last:  # holding would make a constant of a file that lies wholly outside the horizon
+            self.faults.require((first < horizon) & (last > 0), key, spans)
