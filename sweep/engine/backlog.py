@@ -1,152 +1,185 @@
 """Cases waiting for a worker: grouped by structure, costliest first, and only so many at a time."""
 
-import time
+import math
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-import numpy as np
-import pyarrow as pa
+from sweep.engine.intake import WINDOW_BYTES, Intake, Preparation
+from sweep.engine.pieces import Group, Traits
+from sweep.engine.preparation import Prepared
+from sweep.engine.selection import Missing
 
-from sweep.models.base import Batch
-
-WINDOW_CASES = 100_000
-WINDOW_PIECES = 20_000
-WINDOW_BYTES = 128_000_000
-TASK_SECONDS = 1.0  # the target length of a task, which is the work that a killed worker loses
+CALL_SECONDS = 1.0  # the target length of one call of the model, which nothing can cut short
+MIN_SHARE_SECONDS = 0.05  # less work than this is not worth sharing out
+BYTES_PER_WORKER = 1_000_000  # of prepared cases that may wait, beyond two windows
 LOOK_AHEAD = 64  # how many groups are offered to a worker that cannot take the costliest
 
-Piece = tuple[Batch, pa.Table]  # with the cases' ids and axis values
-
-
-@dataclass(frozen=True)
-class Task:
-    """The cases that one worker solves in one call."""
-
-    batch: Batch
-    case_columns: pa.Table  # their ids and axis values
-    peers: int  # as in TaskContext
-    worker_deaths: int = 0  # how often its worker died under it
-
-    def __len__(self) -> int:
-        return len(self.case_columns)
-
-    def split(self, size: int) -> list["Task"]:
-        pieces = (np.arange(first, min(len(self), first + size)) for first in range(0, len(self), size))
-        return [replace(self, batch=self.batch.take(own), case_columns=self.case_columns.take(own)) for own in pieces]
+Fits = Callable[[Traits, int], bool]  # whether a worker can take so many cases at once
 
 
 @dataclass
-class _Group:
-    """The waiting cases that have one key."""
+class Task:
+    """The cases that one worker solves in one call, a group at a time. The groups have one licence and time limit."""
 
-    sample: Batch
-    pieces: deque[tuple[Piece, int]] = field(default_factory=deque)  # and how many cases of each are taken
-    total: int = 0
-    left: int = 0
+    groups: list[Group]
+    worker_deaths: int = 0  # how often its worker died under it
 
-    def cut(self, count: int) -> Task:
-        batches, case_columns = [], []
-        while count and self.pieces:
-            (batch, columns), first = self.pieces.popleft()
-            last = min(len(batch), first + count)
-            batches.append(batch if last - first == len(batch) else batch.take(np.arange(first, last)))
-            case_columns.append(columns.slice(first, last - first))
-            count, self.left = count - (last - first), self.left - (last - first)
-            if last < len(batch):
-                self.pieces.appendleft(((batch, columns), last))
-        joined = batches[0].join(batches[1:]) if len(batches) > 1 else batches[0]
-        return Task(joined, pa.concat_tables(case_columns), self.total)
+    @property
+    def traits(self) -> Traits:
+        return self.groups[0].traits
+
+    @property
+    def count(self) -> int:
+        return sum(group.count for group in self.groups)
+
+
+class Pace:
+    """How long cases take, judged by the calls so far. Recent calls count most."""
+
+    def __init__(self) -> None:
+        self._by_cost: dict[float, tuple[float, float]] = {}  # seconds and cases
+        self._seconds = self._cost = 0.0
+        self.seconds_per_cost = math.inf  # until anything has been timed, so that the first tasks are small
+        self.slowest_call = 0.0
+
+    def seconds(self, cost: float) -> float:
+        """For one case."""
+        timed = self._by_cost.get(cost)
+        return timed[0] / timed[1] if timed else self.seconds_per_cost * cost
+
+    def record(self, group: Group, seconds: float) -> None:
+        cost, seconds = group.traits.cost, max(seconds, 1e-6)
+        before, cases = self._by_cost.get(cost, (0.0, 0.0))
+        kept = 0.5 if seconds < 2 * CALL_SECONDS else 0.0  # a long call shows that the older ones mislead
+        self._by_cost[cost] = kept * before + seconds, kept * cases + group.count
+        self._seconds, self._cost = kept * self._seconds + seconds, kept * self._cost + cost * group.count
+        self.seconds_per_cost = self._seconds / self._cost
 
 
 class Backlog:
-    """One window of cases is handed out while the next is gathered, a little at a time."""
+    """Cases come in through preparations, a window at a time, and leave in tasks."""
 
-    def __init__(self, pieces: Iterator[Piece | None]) -> None:
-        """A None among the pieces only gives the caller a chance to do other work."""
-        self._source = pieces
-        self._is_exhausted = False
-        self._gathered: dict[Hashable, _Group] = {}
-        self._used = np.zeros(3)
-        self._ready: list[_Group] = []  # the costliest last
+    def __init__(self, missing: Sequence[Missing]) -> None:
+        self.intake, self.pace = Intake(missing), Pace()
+        self.max_cases = math.inf  # in one task
+        self._ready: deque[Group] = deque()  # window after window, each with its costliest first
         self._retries: deque[Task] = deque()
-        self._seconds_per_case: dict[float, float] = {}  # by cost
-        self._seconds_per_cost = np.inf  # in the last task timed
-        self.waiting = 0
+        self._waiting = self._nbytes = 0
+        self._cost = self._smallest_tasks = 0.0
 
     @property
-    def is_done(self) -> bool:
-        return self._is_exhausted and not self.waiting
+    def cases(self) -> int:
+        """How many have yet to be given to a worker to solve."""
+        return self._waiting + self.intake.cases
 
     @property
-    def can_gather(self) -> bool:
-        return not self._is_exhausted and bool((self._used < (WINDOW_CASES, WINDOW_PIECES, WINDOW_BYTES)).all())
+    def is_ready(self) -> bool:
+        """Whether any of them are prepared."""
+        return bool(self._waiting)
 
-    def gather(self, seconds: float) -> None:
-        """Read pieces into the next window, until it is full or the time is over."""
-        deadline = time.monotonic() + seconds
-        while self.can_gather and time.monotonic() < deadline:
-            try:
-                piece = next(self._source)
-            except StopIteration:
-                self._is_exhausted = True
-                return
-            if piece:
-                batch = piece[0]
-                group = self._gathered.setdefault(batch.key, _Group(batch))
-                group.pieces.append((piece, 0))
-                group.total, group.left = group.total + len(batch), group.left + len(batch)
-                self.waiting += len(batch)
-                self._used += (len(batch), 1, batch.nbytes)
+    @property
+    def max_tasks(self) -> int:
+        """About how many workers those cases could keep busy."""
+        return max(len(self._ready) + len(self._retries), round(self._smallest_tasks)) + self.intake.cases
 
-    def take(self, fits: Callable[[Batch, int], bool], max_cases: float = np.inf) -> Task | None:
-        """The costliest task that `fits`, which is asked about a sample and a number of cases."""
-        task = self._take_retry(fits) or self._cut(fits, max_cases)
-        self.waiting -= len(task) if task else 0
+    @property
+    def seconds(self) -> float:
+        """How long one worker would take over them. Infinite if that is not known."""
+        return self._cost / self._waiting * self.cases * self.pace.seconds_per_cost if self._waiting else math.inf
+
+    def add(self, task: Preparation, prepared: Prepared) -> None:
+        for window in self.intake.add(task, prepared):
+            self._ready += sorted(window, key=lambda group: -group.traits.cost)
+            self._account(window, 1)
+
+    def put_back(self, groups: list[Group]) -> None:
+        """Cases that were not tried. They come first, and are cut anew."""
+        self._ready.extendleft(reversed(groups))
+        self._account(groups, 1)
+
+    def retry(self, groups: list[Group], worker_deaths: int = 0) -> None:
+        """Each group becomes a task of its own."""
+        self._retries += [Task([group], worker_deaths) for group in groups]
+        self._account(groups, 1)
+
+    def _account(self, groups: list[Group], sign: int) -> None:
+        for group in groups:
+            count = sign * group.count
+            self._waiting += count
+            self._cost += count * group.traits.cost
+            self._smallest_tasks += count / group.traits.min_task_size
+            self._nbytes += sign * group.nbytes
+        if not self._waiting:
+            self._cost = self._smallest_tasks = 0.0  # without the rounding errors
+
+    def take(self, fits: Fits, workers: int, seconds: float) -> Task | Preparation | None:
+        """The next work for one of so many workers, whose tasks should take about so many seconds."""
+        has_room = self._nbytes + self.intake.nbytes < 2 * WINDOW_BYTES + workers * BYTES_PER_WORKER
+        runs_low = not self._waiting or self._cost * self.pace.seconds_per_cost < workers * seconds
+        if runs_low and (has_room or (self.intake.is_stalled and not self._waiting)) and (first := self.intake.take()):
+            return first
+        if task := self._take_retry(fits) or self._cut(fits, workers, seconds):
+            self._account(task.groups, -1)
         return task
 
-    def _take_retry(self, fits: Callable[[Batch, int], bool]) -> Task | None:
+    def _take_retry(self, fits: Fits) -> Task | None:
         if not self._retries:
             return None
-        task = self._retries[0]
-        if fits(task.batch, len(task)):
+        (group,) = self._retries[0].groups
+        if fits(group.traits, group.count):
             return self._retries.popleft()
-        if len(task) > task.batch.min_task_size:  # the node that it was cut for may be gone
-            self._retries.extendleft(self._retries.popleft().split(task.batch.min_task_size))
+        if group.count > group.traits.min_task_size:  # the node that it was cut for may be gone
+            self._retries.popleft()
+            self._retries.extendleft(Task([own]) for own in group.split(group.traits.min_task_size))
+            return self._take_retry(fits)
         return None
 
-    def _cut(self, fits: Callable[[Batch, int], bool], max_cases: float) -> Task | None:
-        if not self._ready:
-            self._ready = sorted(self._gathered.values(), key=lambda group: group.sample.cost)
-            self._gathered, self._used = {}, np.zeros(3)
-        for place in range(len(self._ready) - 1, max(-1, len(self._ready) - 1 - LOOK_AHEAD), -1):
-            group = self._ready[place]
-            count = min(self._count(group.sample, max_cases), group.left)
-            while count > group.sample.min_task_size and not fits(group.sample, count):
-                count = max(group.sample.min_task_size, count // 2)
-            if fits(group.sample, count):
-                task = group.cut(count)
-                if not group.left:
-                    del self._ready[place]
-                return task
-        return None
+    def _cut(self, fits: Fits, workers: int, seconds: float) -> Task | None:
+        """The costliest cases that fit, up to the worker's share of all that are left."""
+        ready = self._ready
+        offered = range(min(len(ready), LOOK_AHEAD))
+        place = next((k for k in offered if fits(ready[k].traits, self._fewest(ready[k]))), None)
+        if place is None:
+            return None
+        seconds, cases = min(seconds, max(MIN_SHARE_SECONDS, self.seconds / workers)), self.max_cases
+        groups: list[Group] = []
+        first = ready[place].traits
+        while place < len(ready):
+            group = ready[place]
+            traits, each = group.traits, self.pace.seconds(group.traits.cost)
+            count = self._count(group, min(cases, min(seconds, CALL_SECONDS) / each), fits)
+            if groups and not (count and count <= cases and count * each <= seconds and _can_follow(first, traits)):
+                break
+            if count == group.count:
+                del ready[place]
+                groups.append(group)
+            else:
+                groups.append(group.cut(count))
+                if count < min(traits.max_task_size, CALL_SECONDS / each / 2):
+                    break
+            seconds, cases = seconds - count * each, cases - count
+            if not seconds > 0:
+                break
+        return Task(groups)
 
-    def _count(self, sample: Batch, max_cases: float) -> int:
-        wanted = min(max_cases, TASK_SECONDS / self._seconds(sample))
-        return min(sample.max_task_size, max(1, int(wanted) // sample.min_task_size) * sample.min_task_size)
+    @staticmethod
+    def _fewest(group: Group) -> int:
+        return min(group.count, group.traits.min_task_size)
 
-    def _seconds(self, sample: Batch) -> float:
-        """For one case. Infinite until anything has been timed, so that the first tasks are small."""
-        return self._seconds_per_case.get(sample.cost, self._seconds_per_cost * sample.cost)
+    def _count(self, group: Group, wanted: float, fits: Fits) -> int:
+        """How many cases of the group to solve at once, or 0 if not even the fewest fit."""
+        traits, fewest = group.traits, self._fewest(group)
+        count = min(traits.max_task_size, group.count)
+        if wanted < count:
+            count = max(1, int(wanted) // fewest) * fewest
+        while not fits(traits, count):
+            if count <= fewest:
+                return 0
+            count = max(fewest, count // 2)
+        return count
 
-    def may_be_slow(self, task: Task) -> bool:
-        return len(task) * self._seconds(task.batch) > 2 * TASK_SECONDS or not task.batch.can_be_timed
 
-    def record_time(self, task: Task, seconds: float) -> None:
-        """Later tasks are sized by this."""
-        self._seconds_per_case[task.batch.cost] = max(seconds, 1e-6) / len(task)
-        self._seconds_per_cost = self._seconds(task.batch) / task.batch.cost
-
-    def put_back(self, tasks: list[Task]) -> None:
-        self._retries.extend(tasks)
-        self.waiting += sum(map(len, tasks))
+def _can_follow(first: Traits, later: Traits) -> bool:
+    is_quick = first.can_be_timed and later.can_be_timed and first.max_threads == later.max_threads == 1
+    return is_quick and (first.licence, first.time_limit) == (later.licence, later.time_limit)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sweep.engine.progress import Progress
-from sweep.engine.selection import Selection
+from sweep.engine.selection import select
 from sweep.engine.timing import Group, spread, work_seconds
 from sweep.engine.validation import check_study, prepare
 from sweep.models.base import Accepted
@@ -54,11 +54,11 @@ def make_plan(study: Study, out: Path, workers: int, progress: Progress) -> Plan
     progress.show_warnings(study)
     check_study(study)
     folder = Folder(out)
-    selection = Selection(StoredCases.read(folder, study, read_runs(folder), progress.warn, repair=False))
+    stored = StoredCases.read(folder, study, read_runs(folder), progress.warn, repair=False)
     groups: dict[Hashable, Group] = {}
     listed: list[dict[str, Any]] = []
     invalid, kept_bytes, forecast = 0, 0, study.model.forecast()
-    for block in selection.missing(study.blocks()):
+    for block in (own.block(study) for own in select(study.spans(), stored)[1]):
         for part in prepare(study, block):
             if not isinstance(part, Accepted):
                 invalid += len(part.cases)

@@ -1,15 +1,19 @@
-"""Where tasks are solved. This file has the interface, and the pool that is the driver's own process."""
+"""Where tasks are done. This file has the interface, and the pool that is the driver's own process."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
-from sweep.engine.backlog import Backlog, Task
-from sweep.engine.worker import TaskFailure, TaskResult, solve_batch
-from sweep.models.base import BatchModel, TaskContext
+from sweep.engine.backlog import CALL_SECONDS, Backlog, Task
+from sweep.engine.intake import Preparation
+from sweep.engine.preparation import Prepared
+from sweep.engine.selection import Missing
+from sweep.engine.worker import Failure, Order, Solved, Worker
 
-Finished = tuple[Task, TaskResult | TaskFailure]
+Finished = tuple[Task | Preparation, Solved | Prepared | Failure]
+
+LATE = 1.5  # a task that has taken this multiple of its target length returns the groups that it has not begun
 
 
 class Pool(Protocol):
@@ -24,22 +28,34 @@ class Pool(Protocol):
         """Stop the workers. Called once, after the results are saved."""
 
 
+def request_for(task: Task | Preparation, seconds: float, threads: int = 1) -> Order | list[Missing]:
+    """What a worker is sent for a task with this target length."""
+    if isinstance(task, Preparation):
+        return task.missing
+    return Order([(group.pieces, group.peers) for group in task.groups], LATE * seconds, threads)
+
+
 class OwnProcess:
     """Nothing can stop a solver here, so there is no hard time limit and a crash ends the run."""
 
     is_busy = False
 
-    def __init__(self, model: BatchModel, save: Callable[[], None]) -> None:
-        self._model, self._save = model, save
-        model.load()  # first, since the limit reaches only libraries that are loaded
-        self._one_thread = threadpool_limits(1)
+    def __init__(self, worker: Worker, save: Callable[[], None]) -> None:
+        self._worker, self._save = worker, save
+        self._one_thread: Any = None
 
     def advance(self, backlog: Backlog, timeout: float) -> list[Finished]:
-        if (task := backlog.take(lambda *_: True)) is None:
+        if (task := backlog.take(lambda *_: True, 1, CALL_SECONDS)) is None:
             return []
-        if backlog.may_be_slow(task):  # nothing can be saved meanwhile
-            self._save()
-        return [(task, solve_batch(self._model, task.batch, TaskContext(task.peers)))]
+        if isinstance(task, Task):
+            if not self._one_thread:
+                self._worker.study.model.load()  # first, since the limit reaches only libraries that are loaded
+                self._one_thread = threadpool_limits(1)
+            first = task.groups[0]
+            if first.count * backlog.pace.seconds(first.traits.cost) > 2 * CALL_SECONDS or not task.traits.can_be_timed:
+                self._save()  # nothing can be saved meanwhile
+        return [(task, self._worker.work(request_for(task, CALL_SECONDS)))]
 
     def close(self) -> None:
-        self._one_thread.restore_original_limits()
+        if self._one_thread:
+            self._one_thread.restore_original_limits()

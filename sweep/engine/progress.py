@@ -6,17 +6,15 @@ from collections import Counter
 from datetime import timedelta
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.compute as pc
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
 from rich.progress import Progress as Bar
 
+from sweep.engine.rows import FAILURES_SHOWN, Tally
 from sweep.models.base import ANSWERS
 from sweep.study.study import Study
 from sweep.study.text import printable
 
-FAILURES_SHOWN = 10
 LINE_SECONDS = 10  # between lines where there is no terminal to draw a bar in
 CELL_SECONDS = 0.5  # between updates in a notebook
 
@@ -69,7 +67,7 @@ class Progress:
             self._cell = _CellLine()
         elif self._is_shown and self._console.is_terminal:
             columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False))
-            self._bar = Bar(*columns, console=self._console, redirect_stdout=False)
+            self._bar = Bar(*columns, console=self._console, redirect_stdout=False, refresh_per_second=1)
             self._bar.add_task("starting", total=self._total)
             self._bar.start()
 
@@ -77,13 +75,10 @@ class Progress:
     def unanswered(self) -> int:
         return sum(count for status, count in self.statuses.items() if status not in ANSWERS)
 
-    def count(self, rows: pa.Table) -> None:
-        shown = self.unanswered
-        self.statuses.update({item["values"]: item["counts"] for item in pc.value_counts(rows["status"]).to_pylist()})
-        if shown < min(self.unanswered, FAILURES_SHOWN):
-            failures = rows.filter(pc.invert(pc.is_in(rows["status"], pa.array(ANSWERS))))
-            for row in failures.slice(0, FAILURES_SHOWN - shown).to_pylist():
-                self.say(f"{row['status']} {row['case_id']}: {row['message']}")
+    def count(self, tally: Tally) -> None:
+        for line in tally.failures[: max(0, FAILURES_SHOWN - self.unanswered)]:
+            self.say(line)
+        self.statuses.update(tally.statuses)
 
     def refresh(self, is_last: bool = False) -> None:
         done, now = self.statuses.total(), time.monotonic()

@@ -77,13 +77,11 @@ def refine_study(study: Study, out: Path, options: ExecutionOptions, search: Sea
     with Runner(study, out, options, progress) as runner:
 
         def solve(points: list[Row]) -> None:
-            blocks = list(study.blocks_at(points))
-            runner.writer.adopt(as_ids([case_id for block in blocks for case_id in block.ids]))
-            runner.count(blocks)
-            runner.solve(blocks)
+            spans = list(study.spans_at(points))
+            runner.writer.adopt(as_ids([case_id for span in spans for case_id in study.block(span).ids]))
+            runner.solve(runner.select(spans))
 
-        runner.count(study.blocks())
-        runner.solve(study.blocks())
+        runner.solve(runner.select(study.spans()))
         is_off_grid = ~pl.col(search.axis).cast(pl.Float64).is_in(study.columns[search.axis].astype(float))
         solve(Results(out).cases().filter(is_off_grid, ~pl.col("status").is_in(ANSWERS)).collect().to_dicts())
         tried: set[tuple[str, str]] = set()

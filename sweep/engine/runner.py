@@ -1,44 +1,52 @@
 """Drive a run: feed missing cases to a pool, and store each row as it comes."""
 
+import math
+import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
-
-from sweep.engine.backlog import Backlog, Piece, Task
+from sweep.engine.backlog import Backlog, Task
+from sweep.engine.cores import allowed_cores
+from sweep.engine.forks import Forks
+from sweep.engine.intake import Preparation
+from sweep.engine.pieces import unpack_case_columns
 from sweep.engine.pool import OwnProcess, Pool
+from sweep.engine.preparation import Prepared
 from sweep.engine.progress import Progress
-from sweep.engine.rows import CaseColumns, unanswered, whole_rows, with_case_ids
-from sweep.engine.selection import Selection, Shard
+from sweep.engine.ray.cluster import is_ray_running
+from sweep.engine.rows import Tally, unanswered, whole_rows
+from sweep.engine.scheduler import Processes, Scheduler
+from sweep.engine.selection import Missing, Shard, select
 from sweep.engine.signals import Interrupts
 from sweep.engine.validation import check_study, prepare
-from sweep.engine.worker import TaskFailure, TaskResult
+from sweep.engine.worker import Failure, Solved, Worker
 from sweep.errors import InputError
+from sweep.models import BUILT_IN
 from sweep.models.base import Accepted
 from sweep.store.files import Folder
 from sweep.store.index import as_ids
 from sweep.store.writer import Writer
-from sweep.study.block import Block
+from sweep.study.block import Span
 from sweep.study.study import Study
 from sweep.study.text import count
 
 MAX_WORKER_DEATHS = 3  # workers that may die under a lone case before it is stored as failed
-FIRST_GATHERING_SECONDS = 2.0
-GATHERING_SECONDS = 0.05
-WAIT_SECONDS = 0.25
+SMALL_RUN_CASES = 10_000  # so many cases of a built-in model do not wait for Ray to start
+WAIT_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    """Where cases are solved. The fields are the arguments of `sweep.run` with these names."""
+    """Where cases are solved, and when to give up. The fields are the arguments of `sweep.run` with these names."""
 
     workers: int | None = None
     address: str | None = None
     mosek_seats: int | None = None
+    max_failures: int | None = None
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers not in range(100_001):
@@ -47,6 +55,8 @@ class ExecutionOptions:
             raise InputError("--workers 0 solves in this process, and --address on a cluster. Give one of them.")
         if self.mosek_seats is not None and self.mosek_seats < 1:
             raise InputError(f"--mosek-seats {self.mosek_seats}: give 1 or more.")
+        if self.max_failures is not None and not (isinstance(self.max_failures, Integral) and self.max_failures >= 1):
+            raise InputError(f"--max-failures {self.max_failures!r}: give 1 or more. With 1, the first failure stops.")
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ class Summary:
         out: The results folder.
         cases: How many cases the run covered: those of the study or of its shard, and those that `refine` added.
         stored: How many of them the folder already held, with an answer and all the output asked for.
-        statuses: How many of the other cases ended with each status.
+        statuses: How many of the other cases ended with each status. Those that `max_failures` left untried have none.
         unanswered: How many of those have no answer: they are inaccurate, timeout, failed or invalid.
         seconds: The wall time of the run.
     """
@@ -81,14 +91,13 @@ class Runner:
         self._pool: Pool | None = None
         progress.show_warnings(study)
         check_study(study)
-        self._case_columns = CaseColumns(study)
         with ExitStack() as stack:
             self._interrupts = stack.enter_context(Interrupts())
             stack.callback(self._close_pool)  # last, so that saving never waits for Ray to stop
             self.writer = stack.enter_context(Writer(Folder(out), study, len(study), shard, progress.warn))
             stack.callback(progress.end)
             self._stack = stack.pop_all()
-        self.selection = Selection(self.writer.stored_cases, shard)
+        self._shard, self._worker = shard, Worker(study, self.writer.buffer.packer)
 
     def __enter__(self) -> "Runner":
         return self
@@ -106,96 +115,132 @@ class Runner:
         statuses, seconds = dict(self._progress.statuses), time.monotonic() - self._started
         return Summary(self._out, self._cases, self._stored, statuses, self._progress.unanswered, seconds)
 
-    def count(self, blocks: Iterable[Block]) -> None:
-        """Add these cases to the totals of the summary and the progress bar."""
-        cases, stored = self.selection.count(blocks)
-        self._cases, self._stored = self._cases + cases, self._stored + stored
-        self._progress.expect(cases - stored)
+    def select(self, spans: Iterable[Span]) -> list[Missing]:
+        """Those of these cases that the folder lacks. All are added to the totals of the summary and the progress."""
+        cases, missing = select(spans, self.writer.stored_cases, self._shard)
+        to_solve = sum(map(len, missing))
+        self._cases, self._stored = self._cases + cases, self._stored + cases - to_solve
+        self._progress.expect(to_solve)
+        return missing
 
-    def solve(self, blocks: Iterable[Block]) -> None:
-        """Solve and store those of these cases that the folder lacks."""
-        backlog = Backlog(self._pieces(blocks))
-        backlog.gather(FIRST_GATHERING_SECONDS)
-        while not backlog.is_done or (self._pool and self._pool.is_busy):
-            if backlog.waiting and not self._pool:
-                self._pool = self._start_pool()
-                self._interrupts.check()
-                self._progress.begin()
-            if self._pool:
-                for task, result in self._pool.advance(backlog, 0 if backlog.can_gather else WAIT_SECONDS):
+    def solve(self, missing: list[Missing]) -> None:
+        """Solve and store these cases."""
+        backlog = Backlog(missing)
+        if not self._pool and self._has_valid_case(missing):
+            self._pool = self.start_pool(backlog.cases)
+            self._interrupts.check()
+            self._progress.begin()
+        pool = self._pool or OwnProcess(self._worker, self.writer.buffer.flush)
+        while (backlog.cases or pool.is_busy) and self._may_go_on(backlog):
+            for task, result in pool.advance(backlog, WAIT_SECONDS):
+                if isinstance(task, Task):
                     self._finish(task, result, backlog)
+                else:
+                    self._finish_preparation(task, result, backlog)
             self._interrupts.check()
             self.writer.buffer.check()
             self._progress.show_warnings(self._study)
             self._progress.refresh()
-            backlog.gather(GATHERING_SECONDS)
         self.writer.buffer.flush()
 
-    def _start_pool(self) -> Pool:
-        options, model = self._options, self._study.model
-        self.writer.buffer.flush()
+    def _has_valid_case(self, missing: list[Missing]) -> bool:
+        if sum(map(len, missing)) == self.writer.record.cases and not self._stored:
+            return True  # as `check_study` found
+        parts = (part for own in missing for part in prepare(self._study, own.block(self._study)))
+        return any(isinstance(part, Accepted) for part in parts)
+
+    def start_pool(self, cases: int) -> Pool:
+        options, model, buffer = self._options, self._study.model, self.writer.buffer
         if not options.address:
             model.warm_up(self._progress.say)
         self._interrupts.check()
         if options.workers == 0:
-            return OwnProcess(model, self.writer.buffer.flush)
-        from sweep.engine.ray.pool import RayPool
-
-        return RayPool(model, options.workers, options.address, options.mosek_seats, self._progress.warn)
-
-    def _pieces(self, blocks: Iterable[Block]) -> Iterator[Piece | None]:
-        """The valid cases. The invalid ones are stored on the way."""
-        study, stored_cases = self._study, self.writer.stored_cases
-        for block in self.selection.missing(blocks):
-            case_columns = self._case_columns.of(block)
-            for part in prepare(study, block):
-                own = (
-                    case_columns
-                    if len(part.cases) == len(block) and _is_sorted(part.cases)
-                    else case_columns.take(part.cases)
-                )
-                if isinstance(part, Accepted):
-                    yield part.batch, own
-                    continue
-                messages = {id(error): study.describe(error) for error in set(part.errors)}
-                rows = whole_rows(own, unanswered(study.model, "invalid", [messages[id(e)] for e in part.errors]))
-                self._progress.count(rows)
-                self.writer.buffer.add(
-                    rows.filter(~stored_cases.look_up(as_ids(own["case_id"]), stored_cases.is_invalid))
-                )
-                yield None
-
-    def _finish(self, task: Task, result: TaskResult | TaskFailure, backlog: Backlog) -> None:
-        """Store a task's rows. A failed task is split and tried again, until one case alone has caused the failure."""
-        if isinstance(result, TaskResult):
-            backlog.record_time(task, result.seconds)
-            self._store(task.case_columns, result.results, result.trajectories)
-        elif result.overrun_seconds:
-            backlog.record_time(task, result.overrun_seconds)
-            backlog.put_back(task.split(task.batch.min_task_size))
-        elif len(task) > 1:
-            backlog.put_back(task.split(1))
-        elif result.may_be_transient and task.worker_deaths + 1 < MAX_WORKER_DEATHS:
-            backlog.put_back([replace(task, worker_deaths=task.worker_deaths + 1)])
+            return OwnProcess(self._worker, buffer.flush)
+        # A user's model gets processes that share nothing with this one.
+        may_fork = sys.platform == "linux" and model.reference.name in BUILT_IN
+        processes: Processes
+        if may_fork and cases <= SMALL_RUN_CASES and not (options.address or is_ray_running()):
+            processes = Forks(self._worker, options.workers or allowed_cores(), buffer.writing)
         else:
-            message = result.message + (f" {MAX_WORKER_DEATHS} times" if result.may_be_transient else "")
-            self._store(task.case_columns, unanswered(self._study.model, result.status, [message]), None)
+            from sweep.engine.ray.pool import Actors
 
-    def _store(self, case_columns: pa.Table, results: pa.Table, trajectories: pa.Table | None) -> None:
-        rows = whole_rows(case_columns, results)
-        self.writer.buffer.add(rows, with_case_ids(case_columns, trajectories) if trajectories else None)
-        self._progress.count(rows)
+            processes = Actors(self._worker, options.workers, options.address, self._progress.warn)
+        return Scheduler(processes, options.workers, options.mosek_seats)
 
+    def _may_go_on(self, backlog: Backlog) -> bool:
+        """Invalid cases are no failures: they cost no time, and would stop every later run too."""
+        if (most := self._options.max_failures) is None:
+            return True
+        progress = self._progress
+        invalid = progress.statuses["invalid"]
+        failures, tried = progress.unanswered - invalid, progress.statuses.total() - invalid
+        if failures < most:  # tasks stay small enough not to pass the limit by much
+            backlog.max_cases = math.ceil((most - failures) * (tried + 1) / (failures + 1))
+            return True
+        left = self._cases - self._stored - tried - invalid
+        progress.warn(f"stopped by --max-failures {most}, with {count(left)} left. The same command resumes.")
+        return False
 
-def _is_sorted(cases: np.ndarray) -> bool:
-    return bool((cases[1:] > cases[:-1]).all())
+    def _finish_preparation(self, task: Preparation, result: Prepared | Solved | Failure, backlog: Backlog) -> None:
+        if not isinstance(result, Prepared):
+            assert isinstance(result, Failure)
+            task.worker_deaths += 1
+            if task.worker_deaths == MAX_WORKER_DEATHS or not result.may_be_transient:
+                raise InputError(
+                    f"{self._study.path}: the check of some cases' values failed ({result.message}). Finished cases "
+                    "are stored. Run again, or find the cause with --workers 0."
+                )
+            backlog.intake.put_back(task)
+            return
+        backlog.add(task, result)
+        self._study.warnings += [text for text in result.warnings if text not in self._study.warnings]
+        if rows := result.invalid:
+            self._progress.count(Tally.of(rows))
+            stored = self.writer.stored_cases
+            if rows := rows.filter(~stored.look_up(as_ids(rows["case_id"]), stored.is_invalid)):
+                self.writer.buffer.add(self.writer.buffer.packer.pack(rows))
+
+    def _finish(self, task: Task, result: Prepared | Solved | Failure, backlog: Backlog) -> None:
+        """Store a task's rows."""
+        if not isinstance(result, Solved):
+            assert isinstance(result, Failure)
+            self._fail(task, result, backlog)
+            return
+        if result.rows:
+            self.writer.buffer.add(result.rows)
+            self._progress.count(result.tally)
+        for group, call in zip(task.groups, result.calls, strict=False):
+            if isinstance(call, Failure):
+                self._fail(Task([group]), call, backlog)
+            else:
+                backlog.pace.record(group, call)
+                backlog.pace.slowest_call = max(backlog.pace.slowest_call, call)
+        backlog.put_back(task.groups[len(result.calls) :])
+
+    def _fail(self, task: Task, failure: Failure, backlog: Backlog) -> None:
+        """A failed task is split and tried again, until one case alone has caused the failure."""
+        group = task.groups[0]
+        if len(task.groups) > 1:
+            backlog.retry(task.groups)
+        elif failure.overrun_seconds:
+            backlog.pace.record(group, failure.overrun_seconds)
+            backlog.retry(group.split(group.traits.min_task_size))
+        elif group.count > 1:
+            backlog.retry(group.split(1))
+        elif failure.may_be_transient and task.worker_deaths + 1 < MAX_WORKER_DEATHS:
+            backlog.retry([group], task.worker_deaths + 1)
+        else:
+            message = failure.message + (f" {MAX_WORKER_DEATHS} times" if failure.may_be_transient else "")
+            case_columns = unpack_case_columns(group.pieces, self._worker.case_columns.schema)
+            rows = whole_rows(case_columns, unanswered(self._study.model, failure.status, [message]))
+            self.writer.buffer.add(self.writer.buffer.packer.pack(rows))
+            self._progress.count(Tally.of(rows))
 
 
 def run_study(study: Study, out: Path, options: ExecutionOptions, shard: Shard | None, progress: Progress) -> Summary:
     with Runner(study, out, options, progress, shard) as runner:
-        runner.count(study.blocks())
+        missing = runner.select(study.spans())
         summary = runner.summary
         progress.say(f"{study.name}: {count(summary.cases)}, {summary.stored:,} of them already stored.")
-        if summary.stored < summary.cases:
-            runner.solve(study.blocks())
+        runner.solve(missing)
     return runner.summary

@@ -1,15 +1,17 @@
 """Which of a study's cases a run has to solve."""
 
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sweep.errors import InputError
 from sweep.store.index import as_ids
 from sweep.store.stored_cases import StoredCases
-from sweep.study.block import Block
+from sweep.study.block import Block, Span
+from sweep.study.study import Study
 
 Shard = tuple[int, int]
 
@@ -23,33 +25,40 @@ def parse_shard(text: str | None) -> Shard | None:
     return int(match[1]) or int(match[2]), int(match[2])  # 0 stands for N, so arrays may count from either
 
 
-@dataclass(frozen=True)
-class Selection:
-    stored_cases: StoredCases
-    shard: Shard | None = None
+@dataclass(frozen=True, slots=True)
+class Missing:
+    """Cases of one block that are to be solved."""
 
-    def _own(self, block: Block) -> Block:
-        """A case's shard follows from its id, so it stays the same when the study is edited."""
-        if self.shard is None:
-            return block
-        shards = np.array([int(case_id[:12], 16) for case_id in block.ids]) % self.shard[1] + 1
-        return block.take(np.flatnonzero(shards == self.shard[0]))
+    span: Span
+    places: np.ndarray | None = None  # in the block; None for all
+    levels: Mapping[str, Any] | None = None  # of the optional outputs, if they are not the study's
 
-    def count(self, blocks: Iterable[Block]) -> tuple[int, int]:
-        """How many cases this run covers, and how many of them are stored."""
-        total = stored = 0
-        for block in map(self._own, blocks):
-            total += len(block)
-            if len(self.stored_cases.index):
-                stored += int(self.stored_cases.look_up(as_ids(block.ids), self.stored_cases.is_complete).sum())
-        return total, stored
+    def __len__(self) -> int:
+        return self.span.count if self.places is None else len(self.places)
 
-    def missing(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        for block in map(self._own, blocks):
-            if len(self.stored_cases.index):
-                block = block.take(
-                    np.flatnonzero(~self.stored_cases.look_up(as_ids(block.ids), self.stored_cases.is_complete))
-                )
-                yield from self.stored_cases.keeping_output(block)
-            elif len(block):
-                yield block
+    def take(self, cases: np.ndarray) -> "Missing":
+        """The cases must be in ascending order."""
+        if len(cases) == len(self):
+            return self
+        places = cases if self.places is None else self.places[cases]
+        return replace(self, places=places.astype(np.min_scalar_type(self.span.count)))
+
+    def block(self, study: Study) -> Block:
+        block = study.block(self.span).with_levels(self.levels or {})
+        return block if self.places is None else block.take(self.places)
+
+
+def select(spans: Iterable[Span], stored: StoredCases, shard: Shard | None = None) -> tuple[int, list[Missing]]:
+    """How many of these cases belong to the shard, and those of them that the folder lacks."""
+    if not shard and not len(stored.index):
+        missing = [Missing(span) for span in spans]
+        return sum(map(len, missing)), missing
+    total, missing = 0, []
+    for span in spans:
+        ids, own = stored.study.block(span).ids, np.arange(span.count)
+        if shard:  # a case's shard follows from its id, so it stays the same when the study is edited
+            own = own[np.array([int(case_id[:12], 16) for case_id in ids]) % shard[1] + 1 == shard[0]]
+        total += len(own)
+        for cases, levels in stored.lacking(as_ids(ids)[own]):
+            missing.append(replace(Missing(span).take(own[cases]), levels=levels))
+    return total, missing

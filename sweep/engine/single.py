@@ -8,7 +8,7 @@ import polars as pl
 
 from sweep.engine.rows import CaseColumns, unanswered, whole_rows, with_case_ids
 from sweep.engine.validation import check_study, prepare
-from sweep.engine.worker import TaskFailure, solve_batch
+from sweep.engine.worker import Failure, solve_batch
 from sweep.errors import InputError, SettingError
 from sweep.models.base import Accepted, Batch, TaskContext
 from sweep.models.outputs import TRAJECTORIES, result_column
@@ -103,7 +103,7 @@ def solve_case(study: Study, block: Block, notify: Callable[[str], None]) -> tup
     model.warm_up(notify)
     model.load()
     result = solve_batch(model, batch, TaskContext())
-    if isinstance(result, TaskFailure):
+    if isinstance(result, Failure):
         return whole_rows(case_columns, unanswered(model, result.status, [result.message])).to_pylist()[
             0
         ], pl.DataFrame()

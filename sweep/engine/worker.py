@@ -2,62 +2,124 @@
 
 import hashlib
 import os
+import pickle
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from sweep.engine.rows import result_table
-from sweep.models import load_model
-from sweep.models.base import Batch, BatchModel, Reference, TaskContext
+from sweep.engine.pieces import Piece, unpack_batch, unpack_case_columns
+from sweep.engine.preparation import Prepared, prepare_cases
+from sweep.engine.rows import CaseColumns, Tally, result_table, whole_rows, with_case_ids
+from sweep.engine.selection import Missing
+from sweep.models.base import Batch, BatchModel, TaskContext
+from sweep.store.buffer import Packed, Packer
+from sweep.study.study import Study
 
 
 @dataclass(frozen=True)
-class TaskResult:
-    """A task that ended with a row for each case."""
+class BatchResult:
+    """A row for each case of a batch."""
 
     results: pa.Table
     trajectories: pa.Table | None
-    seconds: float
 
 
 @dataclass(frozen=True)
-class TaskFailure:
-    """A task that ended without rows."""
+class Failure:
+    """Why some cases ended without rows."""
 
     status: str  # stored for a case that fails like this in a task of its own
     message: str
     may_be_transient: bool = False  # a dead worker can be the machine's fault
-    overrun_seconds: float = 0.0  # the seconds after which it was stopped for holding too many cases
+    overrun_seconds: float = 0.0  # the seconds after which the task was stopped for holding too many cases
+
+    @staticmethod
+    def of(error: Exception) -> "Failure":
+        return Failure("failed", f"{type(error).__name__}: {error}".rstrip(": "))
 
 
-def solve_batch(model: BatchModel, batch: Batch, context: TaskContext) -> TaskResult | TaskFailure:
-    started = time.perf_counter()
+class Order(NamedTuple):
+    """A task to solve, as it is sent."""
+
+    groups: list[tuple[list[Piece], int]]  # with their peers
+    seconds: float  # after which no further group begins
+    threads: int = 1
+
+
+class Solved(NamedTuple):
+    """The reply to an `Order`."""
+
+    calls: list[float | Failure]  # for each group that was tried: its seconds, or why it has no rows
+    rows: Packed | None
+    tally: Tally
+
+
+def solve_batch(model: BatchModel, batch: Batch, context: TaskContext) -> BatchResult | Failure:
     try:
         outcome = model.solve(batch, context)
-        results = result_table(model, len(batch), outcome.columns)
+        return BatchResult(result_table(model, len(batch), outcome.columns), outcome.trajectories)
     except Exception as error:  # whatever one case does, the sweep goes on
-        return TaskFailure("failed", f"{type(error).__name__}: {error}".rstrip(": "))
-    return TaskResult(results, outcome.trajectories, time.perf_counter() - started)
+        return Failure.of(error)
 
 
-def start(reference: tuple) -> BatchModel:
-    """Make a new worker ready to solve."""
-    model = load_model(Reference(*reference))
-    model.warm_up(lambda _: None)
-    model.load()
-    threadpool_limits(1)
-    return model
+class Worker:
+    """Prepares and solves cases for one run. It opens no file of the study or of the results."""
 
+    def __init__(self, study: Study, packer: Packer) -> None:
+        self.study, self._packer = study, packer
+        self.case_columns = CaseColumns(study)
 
-def solve_in_worker(model: BatchModel, batch: Batch, context: TaskContext) -> TaskResult | TaskFailure:
-    # Clarabel's threads come from a pool that takes its size from here when it is first needed.
-    os.environ["RAYON_NUM_THREADS"] = str(context.threads)
-    return solve_batch(model, batch, context)
+    def start(self) -> None:
+        """Make a new process ready to solve."""
+        self.study.model.warm_up(lambda _: None)
+        self.study.model.load()
+        threadpool_limits(1)
+
+    def answer(self, message: bytes) -> bytes:
+        """The pickled reply to a pickled request, in a worker process."""
+        request = pickle.loads(message)
+        if isinstance(request, Order):
+            # Clarabel's threads come from a pool that takes its size from here when it is first needed.
+            os.environ["RAYON_NUM_THREADS"] = str(request.threads)
+        try:
+            return pickle.dumps(self.work(request), pickle.HIGHEST_PROTOCOL)
+        except Exception as error:
+            return pickle.dumps(Failure.of(error))
+
+    def work(self, request: Order | Sequence[Missing]) -> Solved | Prepared:
+        if isinstance(request, Order):
+            return self._solve(request)
+        return prepare_cases(self.study, self.case_columns, request)
+
+    def _solve(self, order: Order) -> Solved:
+        calls: list[float | Failure] = []
+        case_columns, results, trajectories = [], [], []
+        deadline = time.perf_counter() + order.seconds
+        for pieces, peers in order.groups:
+            if (started := time.perf_counter()) > deadline and calls:
+                break
+            batch = unpack_batch(pieces)
+            result = solve_batch(self.study.model, batch, TaskContext(peers, min(order.threads, batch.max_threads)))
+            if isinstance(result, Failure):
+                calls.append(result)
+                continue
+            case_columns.append(unpack_case_columns(pieces, self.case_columns.schema))
+            results.append(result.results)
+            if result.trajectories:
+                trajectories.append(with_case_ids(case_columns[-1], result.trajectories))
+            calls.append(time.perf_counter() - started)
+        if not results:
+            return Solved(calls, None, Tally({}, []))
+        rows = whole_rows(pa.concat_tables(case_columns), pa.concat_tables(results))
+        packed = self._packer.pack(rows, pa.concat_tables(trajectories) if trajectories else None)
+        return Solved(calls, packed, Tally.of(rows))
 
 
 @cache

@@ -1,5 +1,6 @@
 """Models turn cases into programs, and solutions into rows."""
 
+import copyreg
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -56,4 +57,5 @@ def load_model(reference: Reference) -> BatchModel:
         found = getattr(import_module(module), attribute)
     model = found() if issubclass(found, BatchModel) else Plugin(cast(type[Model], found), reference)
     model.reference = reference
+    copyreg.pickle(type(model), lambda own: (load_model, (own.reference,)))  # so each worker loads it for itself
     return model

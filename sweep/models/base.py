@@ -28,13 +28,16 @@ TRAJECTORY = pa.schema(
 class Batch(Protocol):
     """Valid cases, with all that a worker needs to solve them. It is pickled, so it must refer to no file.
 
-    `BatchModel.prepare` makes batches. The driver joins those with one key, and cuts them into tasks. It reads the
-    properties many times while it schedules, so they must be cheap.
+    `BatchModel.prepare` makes batches in a worker, which reads their properties once. By those the driver groups the
+    batches and cuts them into tasks, without unpickling them.
     """
 
     @property
     def key(self) -> Hashable:
-        """Equal for batches that can be joined. It must cover the optional outputs that the cases ask for."""
+        """Equal for batches that can be joined. It must cover the optional outputs that the cases ask for.
+
+        Batches that different workers made are joined only if the `repr` of their keys is equal too.
+        """
 
     @property
     def max_task_size(self) -> int:
@@ -62,14 +65,14 @@ class Batch(Protocol):
 
     @property
     def nbytes(self) -> int:
-        """The memory that the batch takes in the driver, which limits how many batches wait there."""
+        """About how much memory the batch takes. This limits how many batches a process holds at once."""
 
     @property
     def max_threads(self) -> int:
         """How many cores the task could use. It gets more than one only if others on its node are idle."""
 
     def memory(self, count: int) -> float:
-        """The bytes that a worker needs to solve `count` of these cases at once. Asked before a task starts."""
+        """The bytes that a worker needs to solve `count` of these cases at once. Beyond a few it must be linear."""
 
     def __len__(self) -> int:
         """The number of cases."""
@@ -85,8 +88,8 @@ class Batch(Protocol):
 class TaskContext:
     """What the scheduler tells a model about one task."""
 
-    # How many cases with this key the run has at hand. A model that chooses its solver by this, and not by the size
-    # of the task, gives the same results however the cases are cut into tasks.
+    # How many cases with this key the run has in one window of the study. A model that chooses its solver by this,
+    # and not by the size of the task, gives the same results however the cases are cut into tasks.
     peers: int = 1
     threads: int = 1  # how many cores the task may use
 
@@ -161,7 +164,7 @@ class BatchModel:
     def prepare(self, block: Block) -> Iterator[Accepted | Rejected]:
         """Check the cases of a block whose settings fit the schema, and yield each case in exactly one part.
 
-        Called in the driver, possibly more than once for a block, so it must be quick and have no side effects.
+        Called in any process, possibly more than once for a case, so it must have no side effects.
         """
         raise NotImplementedError
 

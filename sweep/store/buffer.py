@@ -2,38 +2,91 @@
 
 import threading
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from filelock import Timeout
 
-from sweep.store.files import Folder
+from sweep.store import parts
+from sweep.store.files import Folder, encode
 from sweep.store.layout import HAS_TRAJECTORY, ID, RUN, Layout
-from sweep.store.parts import Warn, draft_part, merge_small
+from sweep.store.parts import Warn, draft_encoded, draft_part, merge_small
 
 FLUSH_SECONDS = 2.0
-FLUSH_BYTES = 64_000_000
+FLUSH_BYTES = 64_000_000  # `add` waits while more than this is to be written
 PARTS_BEFORE_MERGING = 32
+
+
+class Encoded(NamedTuple):
+    """A table as bytes."""
+
+    contents: bytes
+    is_part: bool  # a finished Parquet file; else an Arrow stream, to be written together with others
+
+
+class Packed(NamedTuple):
+    """Some cases' rows, with the columns that the folder adds."""
+
+    rows: Encoded
+    trajectories: Encoded | None
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Does all the work on a run's rows that needs no folder, so that workers can do it."""
+
+    run: int
+    schema: pa.Schema  # of the folder's rows
+
+    def pack(self, rows: pa.Table, trajectories: pa.Table | None = None) -> Packed:
+        owners = trajectories[ID.name].unique() if trajectories else pa.array([], ID.type)
+        rows = self._with_run(rows.append_column(HAS_TRAJECTORY, pc.is_in(rows[ID.name], owners)))
+        return Packed(
+            _encode(rows, may_be_part=rows.schema.equals(self.schema)),
+            _encode(self._with_run(trajectories), may_be_part=True) if trajectories else None,
+        )
+
+    def _with_run(self, table: pa.Table) -> pa.Table:
+        return table.append_column(RUN, pa.repeat(self.run, len(table))).combine_chunks()
+
+
+def _encode(table: pa.Table, may_be_part: bool) -> Encoded:
+    """A small part would only have to be merged."""
+    is_large = table.get_total_buffer_size() >= parts.SMALL_BYTES
+    if may_be_part and is_large and len(contents := encode(table)) >= parts.SMALL_BYTES:
+        return Encoded(contents.to_pybytes(), is_part=True)
+    with pa.ipc.new_stream(stream := pa.BufferOutputStream(), table.schema) as writer:
+        writer.write_table(table)
+    return Encoded(stream.getvalue().to_pybytes(), is_part=False)
+
+
+def _size(packed: Packed) -> int:
+    return sum(len(own.contents) for own in packed if own)
 
 
 class Buffer:
     def __init__(self, folder: Folder, layout: Layout, run: int, warn: Warn) -> None:
-        self._folder, self._layout, self._run, self._warn = folder, layout, run, warn
-        self._waiting: list[tuple[pa.Table, pa.Table | None]] = []  # only `flush` removes any
-        self._bytes = 0
+        self._folder, self._layout, self._warn = folder, layout, warn
+        self.packer = Packer(run, layout.schema)
+        self.writing = threading.Lock()
+        self._waiting: list[Packed] = []  # only `flush` removes any
+        self._added_bytes = self._written_bytes = 0
         self._small_parts: dict[Path, list[Path]] = {folder.trajectories: [], folder.cases: []}
-        self._writing, self._closed = threading.Lock(), threading.Event()
+        self._is_due, self._is_closed = threading.Event(), False
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
         self._thread.start()
 
-    def add(self, rows: pa.Table, trajectories: pa.Table | None = None) -> None:
-        if len(rows):
-            self._waiting.append((rows, trajectories))
-            self._bytes += rows.nbytes + (trajectories.nbytes if trajectories else 0)
-        if self._bytes >= FLUSH_BYTES:
+    def add(self, packed: Packed) -> None:
+        self._waiting.append(packed)
+        self._added_bytes += _size(packed)
+        if (waiting := self._added_bytes - self._written_bytes) >= FLUSH_BYTES:
             self.flush()
+        elif waiting >= FLUSH_BYTES / 4:
+            self._is_due.set()
 
     def check(self) -> None:
         """Raise what stopped the thread, such as a full disk."""
@@ -41,40 +94,43 @@ class Buffer:
             raise self._failure
 
     def close(self) -> None:
-        self._closed.set()
+        self._is_closed = True
+        self._is_due.set()
         self._thread.join()
         self.flush()
 
     def _flush_regularly(self) -> None:
         try:
-            while not self._closed.wait(FLUSH_SECONDS):
+            while True:
+                self._is_due.wait(FLUSH_SECONDS)
+                self._is_due.clear()
+                if self._is_closed:
+                    return
                 self.flush()
         except Exception as error:
             self._failure = error
 
     def flush(self) -> None:
-        with self._writing:
+        with self.writing:
             if not (taken := self._waiting[:]):
                 return
-            self._bytes = 0
-            rows = pa.concat_tables(rows for rows, _ in taken)
-            owners = pa.array([], ID.type)
             # Trajectories go first, so that a stored case always has its own.
-            if tables := [table for _, table in taken if table]:
-                trajectories = self._with_run(pa.concat_tables(tables))
-                self._write(self._folder.trajectories, trajectories)
-                owners = trajectories[ID.name].unique()
-            rows = rows.append_column(HAS_TRAJECTORY, pc.is_in(rows[ID.name], owners))
-            self._write(self._folder.cases, self._layout.conform(self._with_run(rows)))
+            self._write(self._folder.trajectories, [own.trajectories for own in taken if own.trajectories])
+            self._write(self._folder.cases, [own.rows for own in taken])
             del self._waiting[: len(taken)]
+            self._written_bytes += sum(map(_size, taken))
             self._merge()
 
-    def _with_run(self, table: pa.Table) -> pa.Table:
-        return table.append_column(RUN, pa.repeat(self._run, len(table))).combine_chunks()
-
-    def _write(self, directory: Path, table: pa.Table) -> None:
-        if (path := draft_part(directory, table).publish()) not in self._small_parts[directory]:
-            self._small_parts[directory].append(path)
+    def _write(self, directory: Path, encoded: list[Encoded]) -> None:
+        for own in encoded:
+            if own.is_part:
+                draft_encoded(directory, own.contents).publish()
+        if tables := [pa.ipc.open_stream(own.contents).read_all() for own in encoded if not own.is_part]:
+            table = pa.concat_tables(tables).combine_chunks()
+            table = self._layout.conform(table) if directory == self._folder.cases else table
+            path, small = draft_part(directory, table).publish(), self._small_parts[directory]
+            if path not in small:
+                small.append(path)
 
     def _merge(self) -> None:
         for directory, small in self._small_parts.items():

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from sweep.store.files import FORMAT_KEY, Draft, Folder, decode, encode, read_table
 
-SMALL_BYTES = 4_000_000  # parts are merged until they pass this size
+SMALL_BYTES = 250_000  # parts are merged until they pass this size
 
 Warn = Callable[[str], None]
 
@@ -25,7 +25,10 @@ def parts(directory: Path) -> list[Path]:
 
 
 def draft_part(directory: Path, table: pa.Table) -> Draft:
-    contents = encode(table)
+    return draft_encoded(directory, encode(table))
+
+
+def draft_encoded(directory: Path, contents: bytes | pa.Buffer) -> Draft:
     return Draft(directory / _name(contents), contents)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from sweep.store.layout import HAS_TRAJECTORY
 from sweep.store.parts import Warn
 from sweep.store.runs import Run, describe_revision
 from sweep.store.tidy import read_trajectory_owners
-from sweep.study.block import Block
 from sweep.study.study import Study
 
 
@@ -43,20 +43,21 @@ class StoredCases:
         _explain_new_revision(study, index, runs, warn)
         return StoredCases(study, index, is_complete, rows["invalid"] & has_record)
 
-    def keeping_output(self, block: Block) -> Iterator[Block]:
-        """Split a block by the levels of output that its cases must ask for.
+    def lacking(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, dict[str, Any] | None]]:
+        """The places of the cases that are not complete, by the levels of output that they must ask for.
 
         A case that is solved again replaces its row, so it must give all the output that it gave before.
         """
-        held = self.look_up(as_ids(block.ids), self.index.rows["held"])
+        cases = np.flatnonzero(~self.look_up(ids, self.is_complete))
+        held = self.look_up(ids[cases], self.index.rows["held"])
         if not held.any():
-            yield from [block] if len(block) else []
+            yield from [(cases, None)] if len(cases) else []
             return
         outputs = self.study.outputs
         ranks = np.maximum(held, [output.rank_in(self.study.base) for output in outputs])
         for own in np.unique(ranks, axis=0):
             levels = {output.key: output.levels[rank] for output, rank in zip(outputs, own, strict=True)}
-            yield block.take(np.flatnonzero((ranks == own).all(axis=1))).with_levels(levels)
+            yield cases[(ranks == own).all(axis=1)], levels
 
     def look_up(self, ids: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`values` goes by the rows of the index. Returns each id's value, or zero (False) if it has no row."""

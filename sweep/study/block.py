@@ -12,6 +12,17 @@ from sweep.study.identity import case_ids
 from sweep.study.outputs import with_levels
 from sweep.study.settings import Settings
 
+Choice = tuple[int, ...]  # a point of each axis that is not numeric
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """Where a block lies in its study. Any process that has the study can make the block from this."""
+
+    choice: Choice
+    points: range | dict[str, np.ndarray]  # a stretch of the grid of the numeric axes, or the columns of those axes
+    count: int  # without the cases that are excluded
+
 
 @dataclass(frozen=True)
 class Block:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,18 @@ _SLOT = re.compile(r'"\\ud800(\d+)"')
 
 def fields_of(table: BaseModel) -> dict[str, Any]:
     """A validated table's values, under the keys that a study writes."""
-    return {field.alias or name: getattr(table, name) for name, field in type(table).model_fields.items()}
+    return {key: getattr(table, name) for key, name in _keys(type(table))}
+
+
+@cache
+def _keys(kind: type[BaseModel]) -> list[tuple[str, str]]:
+    return [(field.alias or name, name) for name, field in kind.model_fields.items()]
 
 
 def plain(value: Any, swept: list[str]) -> Any:
     """Settings as JSON data. Each Swept becomes a mark, and its key is added to `swept`."""
+    if type(value) in (str, float):  # most values, and the tests below are slow
+        return value + 0.0 if isinstance(value, float) else value
     if isinstance(value, Swept):
         swept.append(value.key)
         return f"{_MARK}{len(swept) - 1}"
@@ -59,5 +67,7 @@ def case_ids(deciding: dict[str, Any], numbers: Mapping[str, np.ndarray], count:
 
 
 def _spell(numbers: np.ndarray) -> list[str]:
+    if len(numbers) == 1:
+        return [json.dumps(numbers.item() + 0.0)]
     distinct, which = np.unique(numbers + 0.0, return_inverse=True)
     return np.array(json.dumps(distinct.tolist())[1:-1].split(", "), dtype=object)[which].tolist()

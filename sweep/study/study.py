@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep.errors import InputError, SettingError
 from sweep.study.axes import Axis, as_text, read_axes, read_variants, refuse_overlaps, wiped_tables
-from sweep.study.block import Block
+from sweep.study.block import Block, Choice, Span
 from sweep.study.data import DataFiles
 from sweep.study.document import Document, leaves, merge, value_at, with_value, within
 from sweep.study.exclude import excluded, read_rules
@@ -29,7 +29,6 @@ MAX_CASES = 10**9
 BLOCK_CASES = 16_384
 TIME_LIMIT = "solver.time_limit"
 
-Choice = tuple[int, ...]  # a point of each axis that is not numeric
 FindModel = Callable[[str | None, Path], Any]  # from the `model` key, if any, and the study's folder, to a StudyModel
 
 
@@ -65,8 +64,7 @@ class Study:
             self._check_name()
             self.model = find_model(as_text(document["model"]) if "model" in document else None, files.folder)
             model: StudyModel = self.model
-            self.schema = schema = model.settings
-            self.outputs = model.optional_outputs
+            schema = model.settings
             check_keys(schema, "", self.base)
             self.axes = [*read_axes(schema, document), *read_sample(schema, document, model.example_key)]
             self.axes += read_variants(schema, document)
@@ -81,6 +79,21 @@ class Study:
         self._numeric = {k: axis for k, axis in enumerate(self.axes) if axis.entries is None}
         self._discrete = {k: axis for k, axis in enumerate(self.axes) if axis.entries is not None}
         self._swept = {key: Swept(key) for axis in self._numeric.values() for key in axis.cells}
+        self._errors: dict[
+            Choice, SettingError
+        ] = {}  # kept, since a worker cannot look at a data file that is at fault
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets a copy. It opens no file if the driver has gone through `samples` before."""
+        return {name: value for name, value in vars(self).items() if name != "_find_model"}
+
+    @property
+    def schema(self) -> type[Settings]:
+        return self.model.settings
+
+    @property
+    def outputs(self) -> Sequence[OptionalOutput]:
+        return self.model.optional_outputs
 
     @staticmethod
     def read(path: Path, find_model: FindModel) -> "Study":
@@ -164,25 +177,37 @@ class Study:
     def __len__(self) -> int:
         if not self._rules:
             return math.prod(map(len, self.axes))
-        return sum(count for _, _, count in self._points())
+        return sum(span.count for span in self.spans())
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}, axes={list(self.columns)})"
 
-    def _points(self) -> Iterator[tuple[Choice, dict[str, np.ndarray], int]]:
-        return ((choice, *stretch) for choice in self.choices() for stretch in self._stretches(choice))
+    def spans(self) -> Iterator[Span]:
+        """Where every block lies. This is quick, since nothing is validated."""
+        return (span for choice in self.choices() for span in self._spans(choice))
 
-    def _stretches(self, choice: Choice) -> Iterator[tuple[dict[str, np.ndarray], int]]:
-        """The grid of the numeric axes, a stretch at a time and without what is excluded."""
-        shape = tuple(map(len, self._numeric.values()))
-        size = math.prod(shape)
+    def _spans(self, choice: Choice) -> Iterator[Span]:
+        size = math.prod(map(len, self._numeric.values()))
         for first in range(0, size, BLOCK_CASES):
-            flat = np.arange(first, min(size, first + BLOCK_CASES))
-            along = dict(zip(self._numeric, np.unravel_index(flat, shape) if shape else (), strict=True))
-            kept = ~excluded(self._rules, dict(zip(self._discrete, choice, strict=True)) | along, len(flat))
-            if kept.any():
-                picked = ((axis, along[k][kept]) for k, axis in self._numeric.items())
-                yield ({key: cells[at] for axis, at in picked for key, cells in axis.cells.items()}, int(kept.sum()))
+            stretch = range(first, min(size, first + BLOCK_CASES))
+            if count := self._grid_points(choice, stretch)[1] if self._rules else len(stretch):
+                yield Span(choice, stretch, count)
+
+    def _grid_points(self, choice: Choice, stretch: range) -> tuple[dict[int, np.ndarray], int]:
+        """The point of each numeric axis in each case that is not excluded, and the number of those cases."""
+        shape, flat = tuple(map(len, self._numeric.values())), np.arange(stretch.start, stretch.stop)
+        along = dict(zip(self._numeric, np.unravel_index(flat, shape) if shape else (), strict=True))
+        kept = ~excluded(self._rules, dict(zip(self._discrete, choice, strict=True)) | along, len(flat))
+        return {k: points[kept] for k, points in along.items()}, int(kept.sum())
+
+    def spans_at(self, points: Sequence[Mapping[str, Any]]) -> Iterator[Span]:
+        """Of the cases with the given axis columns. Numbers may lie off the grid."""
+        groups: dict[Choice, list[Mapping[str, Any]]] = {}
+        for point in points:
+            groups.setdefault(self.choice_at(point), []).append(point)
+        for choice, group in groups.items():
+            numbers = {key: np.array([float(point[key]) for point in group]) for key in self._swept}
+            yield Span(choice, numbers, len(group))
 
     def choices(self) -> Iterator[Choice]:
         """Every combination of points of the axes that are not numeric."""
@@ -196,24 +221,25 @@ class Study:
     def discrete_columns(self) -> list[str]:
         return [name for axis in self._discrete.values() for name in axis.cells]
 
+    def block(self, span: Span) -> Block:
+        if not isinstance(span.points, range):
+            return self._block(span.choice, span.points, span.count)
+        along, _ = self._grid_points(span.choice, span.points)
+        numbers = {key: cells[along[k]] for k, axis in self._numeric.items() for key, cells in axis.cells.items()}
+        return self._block(span.choice, numbers, span.count)
+
     def blocks(self) -> Iterator[Block]:
         """Every case, a block at a time."""
-        return itertools.starmap(self._block, self._points())
+        return map(self.block, self.spans())
 
     def samples(self) -> Iterator[Block]:
         """One case for each point of the discrete axes that has any."""
         for choice in self.choices():
-            if stretch := next(self._stretches(choice), None):
-                yield self._block(choice, {key: values[:1] for key, values in stretch[0].items()}, 1)
+            if span := next(self._spans(choice), None):
+                yield self.block(span).take(np.arange(1))
 
     def blocks_at(self, points: Sequence[Mapping[str, Any]]) -> Iterator[Block]:
-        """The cases with the given axis columns. Numbers may lie off the grid."""
-        groups: dict[Choice, list[Mapping[str, Any]]] = {}
-        for point in points:
-            groups.setdefault(self.choice_at(point), []).append(point)
-        for choice, group in groups.items():
-            numbers = {key: np.array([float(point[key]) for point in group]) for key in self._swept}
-            yield self._block(choice, numbers, len(group))
+        return map(self.block, self.spans_at(points))
 
     def _document(self, choice: Choice) -> Document:
         entries: dict[str, Any] = dict(self._swept)
@@ -251,16 +277,21 @@ class Study:
         """The axis values that tell cases apart although the settings in their ids may not."""
         return {name: cell for axis, name, cell in self._cells(choice) if axis.is_variant or name == TIME_LIMIT}
 
-    def _block(self, choice: Choice, numbers: dict[str, np.ndarray], count: int) -> Block:
-        cells = {name: cell for _, name, cell in self._cells(choice)}
-        settings: Settings | SettingError
+    def _settings(self, choice: Choice) -> Settings | SettingError:
         try:
-            settings = self._validate(self._document(choice))
-            deciding: Any = without_outputs(settings.deciding(), self.outputs)
+            return self._errors.get(choice) or self._validate(self._document(choice))
         except UnknownKeyError as error:
             raise InputError(self.describe(error)) from None
         except SettingError as error:
-            settings, deciding = error, ["invalid", self._id_base, cells, self._swept]
+            return self._errors.setdefault(choice, SettingError(error.key, error.problem))
+
+    def _block(self, choice: Choice, numbers: dict[str, np.ndarray], count: int) -> Block:
+        cells = {name: cell for _, name, cell in self._cells(choice)}
+        settings = self._settings(choice)
+        if isinstance(settings, SettingError):
+            deciding: Any = ["invalid", self._id_base, cells, self._swept]
+        else:
+            deciding = without_outputs(settings.deciding(), self.outputs)
         identity = {"model": self.schema.revision, "labels": self.labels(choice), "settings": deciding}
         return Block(count, settings, numbers, cells, identity)
 

@@ -130,8 +130,8 @@ def test_a_slow_case_does_not_hold_back_the_cases_of_its_task():
     """The case x = 5 cannot end until those before it in its task are stored."""
     text = f"""
 import pathlib, threading, time, sweep
-from sweep.engine.ray import pool
-pool.OVERRUN_SECONDS = 1
+from sweep.engine import scheduler
+scheduler.OVERRUN_SECONDS = 1
 
 def release():
     while not pathlib.Path("out/runs/0001.json").exists() or sweep.status("out").missing > 1:

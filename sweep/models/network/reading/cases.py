@@ -8,6 +8,7 @@ from sweep.errors import SettingError
 from sweep.models.base import Accepted, Rejected
 from sweep.models.network.batch import Batch
 from sweep.models.network.plant.plant import Plant
+from sweep.models.network.plant.topologies import pipes_of
 from sweep.models.network.reading.chemistry import read_reaction, read_species
 from sweep.models.network.reading.objective import has_zero_objective, read_constraints, read_objective
 from sweep.models.network.reading.premises import fit_to_formulation
@@ -41,7 +42,7 @@ def read_cases(settings: NetworkSettings, numbers: dict[str, np.ndarray], count:
         groups = np.split(ordered, 1 + np.flatnonzero(np.diff(rows[ordered], axis=0).any(axis=1)))
     for group in groups:
         shape = Shape.of(rows[group[0] if len(rows) > 1 else 0])
-        at_once = max(1, POINTS_AT_ONCE // (shape.periods * stage_count(settings) * shape.tanks))
+        at_once = max(1, POINTS_AT_ONCE // _points(settings, shape))
         for cases in np.split(group, range(at_once, len(group), at_once)):
             faults = Faults(len(cases))
             own_numbers = {key: values[cases] for key, values in numbers.items()}
@@ -52,10 +53,21 @@ def read_cases(settings: NetworkSettings, numbers: dict[str, np.ndarray], count:
                 faults.reject_all(error)
             yield from _rejected(cases, faults)
             if faults.valid.any():
-                batch = batch.take(np.flatnonzero(faults.valid))
+                batch = batch if faults.valid.all() else batch.take(np.flatnonzero(faults.valid))
                 yield Accepted(
                     cases[faults.valid], batch, [ZERO_OBJECTIVE] if has_zero_objective(batch.plant).any() else []
                 )
+
+
+def _points(settings: NetworkSettings, shape: Shape) -> int:
+    """The most entries that one case has in any array, whose last axis holds the tanks or the pipes."""
+    network, design = settings.network, settings.design
+    pipes = len(shape.pipe_ends)  # each listed candidate is offered in both directions
+    if network.topology:
+        pipes += len(pipes_of(network.topology, shape.tanks, shape.seed))
+    if design and isinstance(design.candidates, str):
+        pipes += 2 * len(pipes_of(design.candidates, shape.tanks, shape.seed))
+    return shape.periods * stage_count(settings) * max(shape.tanks, pipes)
 
 
 def _rejected(cases: np.ndarray, faults: Faults) -> Iterator[Rejected]:

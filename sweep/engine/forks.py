@@ -1,0 +1,107 @@
+"""Workers that are forks of the driver. They have all that it has loaded, so they start in milliseconds. Linux only."""
+
+import ctypes
+import gc
+import os
+import signal
+import traceback
+import warnings
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
+from multiprocessing.connection import Connection, Pipe, wait
+from pathlib import Path
+from typing import NoReturn
+
+from threadpoolctl import threadpool_limits
+
+from sweep.engine.ray.cluster import allocated_memory
+from sweep.engine.scheduler import Died, Node, Started
+from sweep.engine.worker import Worker
+from sweep.errors import InputError
+
+PR_SET_PDEATHSIG = 1
+HERE = "here"
+
+
+def _free_memory(cores: int) -> float:
+    """The least of what the machine has free, and what Slurm and a container allow."""
+    limits = [1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0])]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min([*limits, *(allocated_memory(cores) or ())[:1]])
+
+
+class Forks:
+    """The `Processes` of one machine, without Ray."""
+
+    starts_at_once = True
+    can_grow = False
+
+    def __init__(self, worker: Worker, cores: int, quiet: AbstractContextManager) -> None:
+        """Inside `quiet`, the driver's other threads hold no lock that a worker could need."""
+        self._worker, self._node, self._quiet = worker, Node(cores, _free_memory(cores)), quiet
+        self._children: dict[int, tuple[int, Connection]] = {}  # with their process ids
+        self._started: list[int] = []
+        worker.study.model.load()
+
+    def nodes(self) -> Mapping[str, Node]:
+        return {HERE: self._node}
+
+    def start(self, worker: int) -> None:
+        driver = os.getpid()
+        # A signal between the fork and the child's own handlers would have it save the driver's results.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
+        try:
+            ours, theirs = Pipe()
+            with self._quiet, warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of threads
+                if not (child := os.fork()):
+                    self._serve(theirs, driver)
+            theirs.close()
+            self._children[worker] = child, ours
+            self._started.append(worker)
+        except OSError as error:
+            raise InputError(f"a worker cannot start ({error.strerror}). Give fewer --workers, or 0.") from None
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def _serve(self, connection: Connection, driver: int) -> NoReturn:
+        """The signals that stop a run stay blocked: the driver saves the work, and then kills its workers."""
+        try:
+            gc.freeze()  # the driver's objects are neither copied nor finalised
+            ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+            if os.getppid() == driver:
+                threadpool_limits(1)
+                while True:
+                    connection.send_bytes(self._worker.answer(connection.recv_bytes()))
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+
+    def send(self, worker: int, message: bytes) -> None:
+        with suppress(OSError):  # `receive` will tell that it has died
+            self._children[worker][1].send_bytes(message)
+
+    def receive(self, timeout: float) -> list[tuple[int, Started | bytes | Died]]:
+        events: list[tuple[int, Started | bytes | Died]] = [(worker, Started(HERE)) for worker in self._started]
+        self._started = []
+        ready = wait([connection for _, connection in self._children.values()], 0 if events else timeout)
+        for worker, (_, connection) in self._children.items():
+            if connection in ready:
+                try:
+                    events.append((worker, connection.recv_bytes()))
+                except (EOFError, OSError):
+                    events.append((worker, Died()))
+        return events
+
+    def stop(self, worker: int) -> None:
+        child, connection = self._children.pop(worker)
+        with suppress(ProcessLookupError, ChildProcessError):  # if the caller ignores SIGCHLD
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+        connection.close()
+
+    def close(self) -> None:
+        for worker in list(self._children):
+            self.stop(worker)

@@ -1,0 +1,90 @@
+"""Have the missing cases prepared, and gather the results into windows, in the order of the study."""
+
+import heapq
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from sweep.engine import preparation
+from sweep.engine.pieces import Group
+from sweep.engine.preparation import Prepared, in_tasks
+from sweep.engine.selection import Missing
+
+# A window ends with the preparation that reaches one of these.
+WINDOW_CASES = 100_000
+WINDOW_GROUPS = 5_000
+WINDOW_BYTES = 128_000_000
+
+
+@dataclass(order=True)
+class Preparation:
+    """The cases that one worker prepares in one call."""
+
+    place: tuple[int, ...]  # in the order of the study
+    missing: list[Missing] = field(compare=False)
+    worker_deaths: int = field(default=0, compare=False)
+    groups: list[Group] | None = field(default=None, compare=False)  # once it is done
+    rest: list["Preparation"] = field(default_factory=list, compare=False)
+
+
+class Intake:
+    """The windows depend neither on the number of workers nor on the order in which they reply."""
+
+    def __init__(self, missing: Sequence[Missing]) -> None:
+        self._open = deque(Preparation((k,), own) for k, own in enumerate(in_tasks(missing)))  # not yet in a window
+        self._unsent = list(self._open)  # a heap
+        self._window: dict[bytes, Group] = {}
+        self._window_cases = self._window_bytes = 0
+        self._running, self._reply_bytes, self._held_bytes = 0, preparation.MAX_BYTES, 0
+        self.cases = sum(map(len, missing))  # that may still come out in windows
+
+    @property
+    def nbytes(self) -> int:
+        """What it holds, and what the running preparations may add."""
+        return self._held_bytes + self._running * self._reply_bytes
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the preparation that the window waits for has yet to start."""
+        return bool(self._unsent) and self._unsent[0] is self._open[0]
+
+    def take(self) -> Preparation | None:
+        self._running += bool(self._unsent)
+        return heapq.heappop(self._unsent) if self._unsent else None
+
+    def put_back(self, task: Preparation) -> None:
+        self._running -= 1
+        heapq.heappush(self._unsent, task)
+
+    def add(self, task: Preparation, prepared: Prepared) -> Iterator[list[Group]]:
+        """Yields the windows that are now complete."""
+        task.groups = [Group(traits, pieces, count, count) for traits, pieces, count in prepared.groups]
+        task.rest = [Preparation((*task.place, k), own) for k, own in enumerate(prepared.rest)]
+        for later in task.rest:
+            heapq.heappush(self._unsent, later)
+        nbytes = sum(group.nbytes for group in task.groups)
+        self._running, self._held_bytes = self._running - 1, self._held_bytes + nbytes
+        self._reply_bytes = nbytes
+        self.cases -= len(prepared.invalid or ())
+        while self._open and (groups := self._open[0].groups) is not None:
+            done = self._open.popleft()
+            self._open.extendleft(reversed(done.rest))
+            done.groups, done.rest = [], []
+            self._gather(groups)
+            is_full = self._window_cases >= WINDOW_CASES or self._window_bytes >= WINDOW_BYTES
+            if is_full or len(self._window) >= WINDOW_GROUPS or not self._open:
+                yield self._close_window()
+
+    def _gather(self, groups: list[Group]) -> None:
+        for group in groups:
+            self._window_cases += group.count
+            self._window_bytes += group.nbytes
+            if (first := self._window.setdefault(group.traits.key, group)) is not group:
+                first.pieces += group.pieces
+                first.count = first.peers = first.count + group.count
+
+    def _close_window(self) -> list[Group]:
+        groups = list(self._window.values())
+        self.cases, self._held_bytes = self.cases - self._window_cases, self._held_bytes - self._window_bytes
+        self._window, self._window_cases, self._window_bytes = {}, 0, 0
+        return groups

@@ -1,0 +1,251 @@
+"""A pool of worker processes: one core each, replaced when they die or overrun, and as many as the work needs."""
+
+import itertools
+import math
+import pickle
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from sweep.engine.backlog import CALL_SECONDS, Backlog, Task
+from sweep.engine.intake import Preparation
+from sweep.engine.pieces import Traits
+from sweep.engine.pool import LATE, Finished, request_for
+from sweep.engine.worker import Failure
+
+POLL_SECONDS = 1.0  # between looks at all the workers
+MEMORY_SHARE = 0.8  # of a node's memory that running tasks may be expected to take
+GRACE_SECONDS = 5.0
+OVERRUN_SECONDS = 10.0  # the least after which a task of many cases is cut up, so that slow ones hold back no others
+IDLE_SECONDS = 5.0  # after which a worker that is not needed is let go
+WORK_PER_NEW_CORE = 10.0  # the seconds of work that must be left for each core, if more cores are asked for
+
+
+class Node(NamedTuple):
+    cores: int
+    memory: float  # bytes
+
+
+class Started(NamedTuple):
+    node: str
+
+
+class Died(NamedTuple):
+    cause: str = "died"  # follows "its worker"
+
+
+class Processes(Protocol):
+    """Starts worker processes, which the scheduler numbers, and carries messages to and from their `Worker.answer`."""
+
+    starts_at_once: bool  # then no worker is started before there is a task for it
+    can_grow: bool  # whether asking for more workers than there are cores may bring more nodes
+
+    def nodes(self) -> Mapping[str, Node]:
+        """The live nodes. Called about once a second."""
+
+    def start(self, worker: int) -> None:
+        """Ask for a worker. `receive` tells when it has started."""
+
+    def send(self, worker: int, message: bytes) -> None:
+        """Only to a worker that has started, and has answered the last message."""
+
+    def receive(self, timeout: float) -> list[tuple[int, Started | bytes | Died]]:
+        """All that has come, after waiting up to `timeout` seconds for the first. Nothing from stopped workers."""
+
+    def stop(self, worker: int) -> None:
+        """Kill a worker, whatever its state."""
+
+    def close(self) -> None:
+        """Kill all workers."""
+
+
+def hard_limit(traits: Traits) -> float:
+    """Seconds after which a worker is killed. A solver may use its whole time limit, and work follows the solve."""
+    return 2 * traits.time_limit + GRACE_SECONDS
+
+
+@dataclass
+class _Load:
+    """What the running tasks take of one node."""
+
+    workers: int = 0
+    cores: int = 0
+    memory: int = 0
+    idle: dict[int, float] = field(default_factory=dict)  # workers, and since when
+
+
+class _Running(NamedTuple):
+    task: Task | Preparation
+    since: float
+    seconds: float  # its target length
+    cores: int
+    memory: int
+    holds_licence: bool
+
+
+class Scheduler:
+    """A `Pool`. Handing out or collecting a task takes a time that does not grow with the number of workers."""
+
+    def __init__(
+        self,
+        processes: Processes,
+        max_workers: int | None,
+        seats: int | None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._processes, self._max_workers, self._seats, self._clock = processes, max_workers, seats, clock
+        self._numbers = itertools.count()
+        self._starting: dict[int, float] = {}  # workers, and since when
+        self._node_of: dict[int, str] = {}  # of the workers that have started
+        self._running: dict[int, _Running] = {}  # the oldest first
+        self._loads: dict[str, _Load] = {}
+        self._with_idle: dict[str, _Load] = {}
+        self._nodes: Mapping[str, Node] = {}
+        self._cores = self._licences = 0
+        self._began, self._polled = clock(), -math.inf
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._running)
+
+    def close(self) -> None:
+        self._processes.close()
+
+    def advance(self, backlog: Backlog, timeout: float) -> list[Finished]:
+        is_poll = self._clock() - self._polled >= POLL_SECONDS
+        if is_poll:
+            self._nodes, self._polled = self._processes.nodes(), self._clock()
+            self._cores = sum(node.cores for node in self._nodes.values())
+        self._assign_tasks(backlog)
+        self._resize(backlog, may_shrink=is_poll)
+        finished: list[Finished] = []
+        for worker, event in self._processes.receive(timeout):
+            if isinstance(event, Started):
+                del self._starting[worker]
+                self._node_of[worker] = event.node
+                self._loads.setdefault(event.node, _Load()).workers += 1
+                self._set_idle(worker)
+            elif isinstance(event, bytes):
+                finished.append((self._end_task(worker), pickle.loads(event)))
+                self._set_idle(worker)
+            elif task := self._stop(worker):
+                finished.append((task, Failure("failed", f"its worker {event.cause}", may_be_transient=True)))
+        for worker, running in list(self._running.items()) if is_poll else ():
+            if failure := self._overdue(running, backlog):
+                self._stop(worker)
+                finished.append((running.task, failure))
+        return finished
+
+    @property
+    def _workers(self) -> int:
+        return len(self._node_of) + len(self._starting)
+
+    def _task_seconds(self) -> float:
+        """A task's target length. Long tasks spare the driver, but a killed worker or driver loses their work."""
+        return max(CALL_SECONDS, min((self._clock() - self._began) / 5, max(3.0, min(10.0, len(self._node_of) / 100))))
+
+    def _overdue(self, running: _Running, backlog: Backlog) -> Failure | None:
+        # The replies that had come by the time of the poll have been read, even if the driver was held up since.
+        task, seconds = running.task, self._polled - running.since
+        if isinstance(task, Preparation) or seconds <= min(GRACE_SECONDS, OVERRUN_SECONDS):
+            return None
+        limit, has_many = hard_limit(task.traits), task.count > task.traits.min_task_size or len(task.groups) > 1
+        if len(task.groups) > 1 or task.count >= 2 * task.traits.min_task_size:
+            # Calls as slow as others that have ended are usual in this study, and stopping them would waste their work.
+            limit = min(limit, max(OVERRUN_SECONDS, 4 * backlog.pace.slowest_call))
+            limit += LATE * running.seconds * (len(task.groups) > 1)
+        if seconds <= limit:
+            return None
+        message = f"stopped after {limit:g} s, well past solver.time_limit"
+        return Failure("timeout", message, overrun_seconds=seconds if has_many else 0)
+
+    def _wanted_workers(self, backlog: Backlog) -> int:
+        """One for each core that has work. Beyond the cores, only so many as would each have enough work."""
+        wanted, cores = len(self._running) + backlog.max_tasks, max(self._cores, 1)
+        if self._seats and self._licences >= self._seats:
+            wanted = min(wanted, len(self._running) + 1)
+        if self._processes.can_grow and wanted > cores:
+            # The youngest task shows how slow the cases are while none has been timed, or if they have become slower.
+            age = self._clock() - next(reversed(self._running.values())).since if self._running else 0.0
+            timed = backlog.seconds if backlog.seconds < math.inf else 0.0
+            seconds = max(timed, age * wanted if age > 2 * self._task_seconds() else 0.0)
+            # Without a limit from the user, the cluster is asked to double at a time.
+            cores = max(cores, min(int(seconds / WORK_PER_NEW_CORE), self._max_workers or 2 * cores))
+        return min(wanted, cores, self._max_workers or cores)
+
+    def _resize(self, backlog: Backlog, may_shrink: bool) -> None:
+        wanted, now = self._wanted_workers(backlog), self._clock()
+        if self._processes.starts_at_once:
+            wanted = min(wanted, len(self._node_of) + (not self._with_idle))
+        while self._workers < wanted:
+            self._starting[worker := next(self._numbers)] = now
+            self._processes.start(worker)
+        if may_shrink and self._workers > wanted:
+            # The emptiest nodes first, since a cluster gives up only nodes without workers.
+            loads = sorted(self._with_idle.values(), key=lambda load: (load.cores, load.workers))
+            spare = [*reversed(self._starting.items()), *(idle for load in loads for idle in load.idle.items())]
+            for worker, since in spare[: self._workers - wanted]:
+                if now - since > IDLE_SECONDS:
+                    self._stop(worker)
+
+    def _assign_tasks(self, backlog: Backlog) -> None:
+        seconds = self._task_seconds()
+        for name, load in list(self._with_idle.items()):
+            node = self._nodes.get(name, Node(0, math.inf))
+            cores = max(load.workers, min(node.cores, self._max_workers or node.cores))
+            while load.idle and load.cores < cores:
+                task = backlog.take(partial(self._fits, load, node), len(self._node_of), seconds)
+                if task is None:
+                    if not backlog.is_ready:
+                        return
+                    break
+                threads = 1 + (cores - load.cores - 1) // (1 + backlog.cases)
+                self._send(load.idle.popitem()[0], task, seconds, threads)
+                if not load.idle:
+                    del self._with_idle[name]
+
+    def _fits(self, load: _Load, node: Node, traits: Traits, count: int) -> bool:
+        if traits.licence and self._seats and self._licences >= self._seats:
+            return False
+        if load.memory + traits.memory(count) <= MEMORY_SHARE * node.memory:
+            return True
+        return not load.memory and count <= traits.min_task_size  # the smallest task is tried alone, whatever its size
+
+    def _send(self, worker: int, task: Task | Preparation, seconds: float, threads: int) -> None:
+        running = _Running(task, self._clock(), seconds, 1, 0, False)
+        if isinstance(task, Task):
+            memory = int(max(group.traits.memory(group.count) for group in task.groups))
+            cores = min(threads, task.traits.max_threads)
+            running = running._replace(cores=cores, memory=memory, holds_licence=bool(task.traits.licence))
+        self._running[worker] = running
+        self._account(worker, running, 1)
+        self._processes.send(worker, pickle.dumps(request_for(task, seconds, running.cores), pickle.HIGHEST_PROTOCOL))
+
+    def _account(self, worker: int, running: _Running, sign: int) -> None:
+        load = self._loads[self._node_of[worker]]
+        load.cores += sign * running.cores
+        load.memory += sign * running.memory
+        self._licences += sign * running.holds_licence
+
+    def _end_task(self, worker: int) -> Task | Preparation:
+        self._account(worker, running := self._running.pop(worker), -1)
+        return running.task
+
+    def _set_idle(self, worker: int) -> None:
+        name = self._node_of[worker]
+        self._with_idle.setdefault(name, self._loads[name]).idle[worker] = self._clock()
+
+    def _stop(self, worker: int) -> Task | Preparation | None:
+        """Returns the task that was running, if any."""
+        self._processes.stop(worker)
+        if self._starting.pop(worker, None) is not None:
+            return None
+        task = self._end_task(worker) if worker in self._running else None
+        load = self._loads[name := self._node_of.pop(worker)]
+        load.workers -= 1
+        load.idle.pop(worker, None)
+        if not load.idle:
+            self._with_idle.pop(name, None)
+        return task
