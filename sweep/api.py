@@ -100,6 +100,7 @@ def run(
     set: Overrides = None,
     shard: str | None = None,
     mosek_seats: int | None = None,
+    max_failures: int | None = None,
     progress: bool = False,
 ) -> Summary:
     """Solve the cases that the results folder lacks, and store each row as it comes.
@@ -116,6 +117,7 @@ def run(
         set: Dotted keys and values that win over the study's, like {"time.step": 0.5}.
         shard: Solve only one part of the cases, like "1/4". Different shards can write to one folder at once.
         mosek_seats: The most processes that may use MOSEK at once. Default: no limit.
+        max_failures: Stop, with a warning, once so many valid cases have ended without an answer. Default: no limit.
         progress: Whether to show progress on standard error. Warnings are always shown.
 
     Returns:
@@ -127,7 +129,7 @@ def run(
         OSError: The results cannot be written. What was stored before is intact.
         KeyboardInterrupt: The run was interrupted. Finished cases are stored, and the same call resumes.
     """
-    study, options = load(study, set=set, solver=solver), ExecutionOptions(workers, address, mosek_seats)
+    study, options = load(study, set=set, solver=solver), ExecutionOptions(workers, address, mosek_seats, max_failures)
     return run_study(study, out_folder(study, out), options, parse_shard(shard), Progress(progress))
 
 

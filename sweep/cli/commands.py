@@ -98,13 +98,14 @@ def run(
     sets: Sets = None,
     shard: Annotated[str | None, option("Solve only part I of N, counted from 1.", "I/N")] = None,
     mosek_seats: Seats = None,
+    max_failures: Annotated[int | None, option("Stop once N valid cases have ended without an answer.", "N")] = None,
 ) -> None:
     """Solve the cases that the results folder lacks."""
     from sweep import api
 
     loaded = _load(study, sets, solver)
     options: Any = {"workers": workers, "address": address, "mosek_seats": mosek_seats}
-    _end_run(loaded, api.run(loaded, out, shard=shard, progress=True, **options))
+    _end_run(loaded, api.run(loaded, out, shard=shard, max_failures=max_failures, progress=True, **options))
 
 
 def _end_run(study: "Study", summary: "Summary") -> None:
