@@ -14,6 +14,7 @@ from sweep.engine.ray.internals import private, replaced
 from sweep.errors import InputError
 
 WAIT_SECONDS = 300
+MAX_REJOINS = 3
 # Nodes of different jobs can share a machine, so none may insist on a fixed port.
 FREE_PORTS = ("min-worker-port", "max-worker-port", "dashboard-agent-listen-port", "metrics-export-port")
 
@@ -33,7 +34,7 @@ def wait_for_head(address: str, is_here: bool = False) -> str:
     deadline = time.monotonic() + WAIT_SECONDS
     while not (host := cluster.own_host(address)) or (is_here and not cluster.has_node_here()):
         if time.monotonic() > deadline:
-            sys.exit(f"Ray's head did not start at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST.")
+            sys.exit(f"No Ray head answers at {address}. If that is the wrong interface, set SWEEP_HEAD_HOST.")
         time.sleep(0.2)
     return host
 
@@ -53,39 +54,46 @@ def ray_start(host: str, options: list[str]) -> None:
         private("scripts.scripts:cli")(["start", "--block", f"--node-ip-address={host}", *options])
 
 
+def run_node(address: str, is_head: bool) -> int:
+    """Returns the exit status of `ray start`."""
+    cores = allowed_cores()
+    options = [f"--num-cpus={cores}", "--num-gpus=0", *(f"--{name}=0" for name in FREE_PORTS)]
+    if memory := cluster.allocated_memory(cores):
+        options += [f"--memory={memory[0]}", f"--object-store-memory={memory[1]}"]
+    if is_head:
+        host, _, port = address.rpartition(":")
+        options += ["--head", f"--port={port}", "--include-dashboard=false", "--disable-usage-stats"]
+    else:
+        host = wait_for_head(address)
+        options.append(f"--address={address}")
+    with cluster.private_home() as (folder, hidden):
+        command = [sys.executable, "-m", "sweep.engine.node", "ray-start", host, f"--temp-dir={folder}", *options]
+        settings = hidden | {"RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}  # or a job's end waits 30 s for it
+        nowhere = subprocess.DEVNULL
+        # An exception kills this process, and the janitor ends the rest.
+        return subprocess.call(command, env=os.environ | settings, stdin=nowhere, stdout=nowhere)
+
+
 def serve(address: str, is_head: bool, watch_input: bool) -> int:
     """Run one Ray node until SIGTERM, or with `watch_input` until standard input ends."""
-    host, _, port = address.rpartition(":")
-    cores = allowed_cores()
-    with cluster.private_home() as (folder, hidden):
-        options = [f"--num-cpus={cores}", "--num-gpus=0", *(f"--{name}=0" for name in FREE_PORTS)]
-        options.append(f"--temp-dir={folder}")
-        if memory := cluster.allocated_memory(cores):
-            options += [f"--memory={memory[0]}", f"--object-store-memory={memory[1]}"]
-        if is_head:
-            options += ["--head", f"--port={port}", "--include-dashboard=false", "--disable-usage-stats"]
-        else:
-            host = wait_for_head(address)
-            options.append(f"--address={address}")
-        command = [sys.executable, "-m", "sweep.engine.node", "ray-start", host, *options]
-        settings = hidden | {"RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}  # or a job's end waits 30 s for it
-        nowhere, is_stopped = subprocess.DEVNULL, threading.Event()
-        with subprocess.Popen(command, env=os.environ | settings, stdin=nowhere, stdout=nowhere) as node:
 
-            def stop(*_: object) -> None:
-                is_stopped.set()
-                node.kill()  # the janitor ends the rest
+    def stop(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one would cut the clean-up short
+        sys.exit(0)
 
-            def await_end_of_input() -> None:
-                while os.read(0, 1024):
-                    pass
-                stop()
+    def await_end_of_input(main_thread: int) -> None:
+        while os.read(0, 1024):
+            pass
+        signal.pthread_kill(main_thread, signal.SIGTERM)
 
-            signal.signal(signal.SIGTERM, stop)
-            if watch_input:
-                threading.Thread(target=await_end_of_input, daemon=True).start()
-            status = node.wait()
-            return 0 if is_stopped.is_set() else status
+    signal.signal(signal.SIGTERM, stop)
+    if watch_input:
+        threading.Thread(target=await_end_of_input, args=[threading.get_ident()], daemon=True).start()
+    status = run_node(address, is_head)
+    # Ray ends a node that was cut off for too long. While the job goes on, it can come back as a new one.
+    for _ in range(MAX_REJOINS if watch_input and not is_head else 0):
+        status = run_node(address, is_head)
+    return status
 
 
 def main(arguments: list[str]) -> None:
