@@ -8,7 +8,7 @@ from sweep.errors import InputError
 if TYPE_CHECKING:
     from sweep.analysis.case import Solution
     from sweep.analysis.status import Status
-    from sweep.api import load, plan, refine, report, run, scan, show, solve, status, to_cvxpy
+    from sweep.api import load, merge, plan, refine, report, run, scan, show, solve, status, to_cvxpy
     from sweep.engine.plan import Plan
     from sweep.engine.runner import Summary
     from sweep.models.user.interface import Model
@@ -23,6 +23,7 @@ __all__ = [
     "Study",
     "Summary",
     "load",
+    "merge",
     "plan",
     "refine",
     "report",

@@ -1,7 +1,7 @@
 """The Python interface. The command line is a thin layer over it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from sweep.engine.runner import ExecutionOptions, Summary, run_study
 from sweep.engine.selection import parse_shard
 from sweep.errors import InputError
 from sweep.models import find_model
+from sweep.store.places import Place, for_user, is_folder, local, locate
 from sweep.study.block import Block
 from sweep.study.study import Study
 
@@ -24,12 +25,6 @@ if TYPE_CHECKING:
 
 Location = str | os.PathLike[str]
 Overrides = Mapping[str, Any] | None
-
-
-def _path(place: Location) -> Path:
-    if not isinstance(place, str | os.PathLike):
-        raise InputError(f"a {type(place).__name__} cannot name a study file or a results folder. Give its path.")
-    return Path(place)
 
 
 def load(study: Location | Study, *, set: Overrides = None, solver: str | None = None) -> Study:
@@ -50,12 +45,12 @@ def load(study: Location | Study, *, set: Overrides = None, solver: str | None =
     if set and not (isinstance(set, Mapping) and all(isinstance(key, str) for key in set)):
         raise InputError(f"set={set!r}: give a dict of dotted keys, like {{'time.step': 0.5}}.")
     if not isinstance(study, Study):
-        study = Study.read(_path(study), find_model)
+        study = Study.read(local(study), find_model)
     return study.with_overrides({**(set or {}), **({"solver.name": solver} if solver else {})})
 
 
-def out_folder(study: Study, out: Location | None) -> Path:
-    return Path("results", study.name) if out is None else _path(out)
+def out_folder(study: Study, out: Location | None) -> Place:
+    return Path("results", study.name) if out is None else locate(out)
 
 
 def plan(
@@ -109,7 +104,7 @@ def run(
 
     Args:
         study: The path of a study file, or a `Study` from `load`.
-        out: The results folder. Default: results/NAME.
+        out: The results folder, as a path or as "s3://BUCKET/FOLDER". Default: results/NAME.
         workers: How many worker processes to use; 0 solves in this process, without Ray. Default: all cores.
         address: An existing Ray cluster, as "HOST:PORT" or "auto". Default: the Ray that this process has started, or
             else a private one on this machine.
@@ -152,7 +147,7 @@ def refine(
     Args:
         study: The path of a study file, or a `Study` from `load`.
         axis: The dotted key of an axis of plain numbers that sets no other key.
-        out: The results folder. Default: results/NAME.
+        out: The results folder, as a path or as "s3://BUCKET/FOLDER". Default: results/NAME.
         tolerance: The relative width at which an interval is no longer bisected.
         budget: The most cases to add. A warning says if intervals were left open.
         workers: How many worker processes to use; 0 solves in this process, without Ray. Default: all cores.
@@ -182,10 +177,10 @@ def find_case(source: Location | Study, case: str | None, solver: str | None, se
     from sweep.engine import single
     from sweep.store.reader import query
 
-    if isinstance(source, Study) or not _path(source).is_dir():
+    if isinstance(source, Study) or not is_folder(locate(source)):
         study = load(source, set=set, solver=solver)
         return study, single.find_in_study(study, case)
-    study, block = query(_path(source), lambda results: single.find_in_results(results, case))
+    study, block = query(locate(source), lambda results: single.find_in_results(results, case))
     if not (set or solver):
         return study, block
     changed = load(study, set=set, solver=solver)
@@ -265,7 +260,7 @@ def scan(out: Location, *, all: bool = False, trajectories: bool = False) -> "pl
     from sweep.analysis.trajectories import scan_trajectories
     from sweep.store.reader import query
 
-    return query(_path(out), lambda results: scan_trajectories(results, all) if trajectories else results.cases(all))
+    return query(locate(out), lambda results: scan_trajectories(results, all) if trajectories else results.cases(all))
 
 
 def status(out: Location) -> "Status":
@@ -283,7 +278,7 @@ def status(out: Location) -> "Status":
     from sweep.analysis.status import read_status
     from sweep.store.reader import query
 
-    return query(_path(out), read_status)
+    return query(locate(out), read_status)
 
 
 def show(
@@ -313,24 +308,53 @@ def show(
     from sweep.analysis import views
     from sweep.store.reader import query
 
-    return query(_path(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all))
+    return query(
+        locate(out), lambda results: views.view(results, view, [by] if isinstance(by, str) else by, where, all)
+    )
 
 
-def report(out: Location, *, all: bool = False) -> Path:
-    """Write an offline HTML page of findings into the results folder, and its figures into figures/ there.
+def report(out: Location, *, all: bool = False, to: Location | None = None) -> Path | str:
+    """Write an offline HTML page of findings, report.html, and its figures into figures/ beside it.
 
     Args:
         out: A results folder. A run may be writing to it.
         all: Whether to include the rows of earlier versions of the study, and of the model.
+        to: The folder to write to, or a name like "page.html", whose figures then go to page-figures/. Default: the
+            results folder or, if that is read-only, NAME-report in the working folder.
 
     Returns:
-        The path of the page, report.html.
+        The path of the page, or for S3 its URL as text.
 
     Raises:
         InputError: The folder holds no results or cannot be read.
         OSError: The page or a figure cannot be written.
     """
-    from sweep.analysis.report import write_report
+    from sweep.analysis.report import make_report, write_report
     from sweep.store.reader import query
 
-    return query(_path(out), lambda results: write_report(results, all))
+    folder, target = locate(out), None if to is None else locate(to)
+    return for_user(write_report(query(folder, lambda results: make_report(results, all)), folder, target))
+
+
+def merge(folders: Location | Sequence[Location], out: Location) -> "Status":
+    """Copy the results of other folders into one. They may hold shards or versions of a study, of one model.
+
+    A results folder of a user's model holds that model's source code, which this call runs.
+
+    Args:
+        folders: The results folders to read. They are not changed, and no run may be writing to them.
+        out: The results folder that receives the rows. It may be new, or hold results of its own.
+
+    Returns:
+        The counts for the study that ran last in any of the folders, as a `Status`.
+
+    Raises:
+        InputError: A folder holds no results or those of another model, or a run is writing to it.
+        OSError: The results cannot be written. What was stored before is intact, and the same call completes the merge.
+    """
+    from sweep.store.files import Folder
+    from sweep.store.merge import merge_folders
+
+    given = folders if isinstance(folders, Iterable) and not isinstance(folders, str) else [folders]
+    merge_folders([Folder(locate(folder)) for folder in given], Folder(locate(out)), Progress(False).warn)
+    return status(out)

@@ -29,10 +29,12 @@ class StoreError(OSError):
 
     @staticmethod
     def at(path: object, error: OSError) -> "StoreError":
-        return StoreError(
+        failure = StoreError(
             f"cannot write {path}: {error.strerror or error}. Stored results are safe. "
             "Make room or mend the permissions, and run again to resume."
         )
+        failure.errno = error.errno
+        return failure
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

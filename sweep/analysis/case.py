@@ -3,7 +3,6 @@
 from base64 import b64encode
 from dataclasses import dataclass
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -11,8 +10,9 @@ import polars as pl
 from sweep.analysis.case_plot import plot_case
 from sweep.analysis.drawing import encode
 from sweep.analysis.output import as_csv, render_row
-from sweep.errors import StoreError
 from sweep.models.base import Batch, BatchModel
+from sweep.store.files import write_output
+from sweep.store.places import Place
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,12 @@ class Solution:
         return page
 
 
-def write_case(model: BatchModel, batch: Batch, solution: Solution, folder: Path) -> list[Path]:
+def write_case(model: BatchModel, batch: Batch, solution: Solution, folder: Place) -> list[Place]:
     row, trajectory, contents = solution.row, solution.trajectory, {}
     if not trajectory.is_empty():
         contents["csv"] = (as_csv(trajectory) + "\n").encode()
     if (contents or row["status"] == "optimal") and (figure := plot_case(row, trajectory, model, batch)):
         contents |= encode(figure)
     files = {folder / f"{row['case_id']}.{form}": content for form, content in contents.items()}
-    try:
-        for path, content in files.items():
-            folder.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
-    except OSError as error:
-        raise StoreError(f"cannot write to {folder} ({error.strerror}). Choose another folder with --out.") from None
+    write_output(files)
     return list(files)

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 import polars as pl
 
 from sweep.models.base import ANSWERS
+from sweep.store.admission import is_live
 from sweep.store.reader import Results
-from sweep.store.runs import is_live
 
 
 @dataclass(frozen=True)

@@ -63,18 +63,19 @@ def _options(
 @app.command()
 def init(
     example: Annotated[str, typer.Argument(metavar="EXAMPLE", help="Which example to start from.")] = "starter",
-    out: Annotated[Path, option("Where to write it. Default: this folder.", "DIR")] = Path(),
+    out: Annotated[str, option("Where to write it. Default: this folder.", "DIR")] = ".",
     list_examples: Annotated[bool, typer.Option("--list", help="List the examples instead.")] = False,
 ) -> None:
     """Write a commented study file."""
     import shlex
 
     from sweep import starter
+    from sweep.store.places import local
 
     if list_examples:
         print("\n".join(f"{name:22}{text}" for name, text in starter.examples().items()))
         return
-    paths = starter.copy_example(example, out)
+    paths = starter.copy_example(example, local(out))
     print("\n".join(map(str, paths)))
     say(f"Next: sweep run {shlex.quote(str(paths[0]))}")
 
@@ -113,18 +114,19 @@ def _end_run(study: "Study", summary: "Summary") -> None:
     from sweep import api
     from sweep.analysis.outcomes import summarise_optima
     from sweep.analysis.rows import Rows
+    from sweep.store.places import locate
     from sweep.store.reader import query
 
-    optima = query(summary.out, lambda results: summarise_optima(Rows.of(results)))
+    optima = query(locate(summary.out), lambda results: summarise_optima(Rows.of(results)))
     say(describe_run(summary, [*optima, *study.model.summary(api.scan(summary.out))]))
     raise typer.Exit(UNANSWERED if summary.unanswered else 0)
 
 
 @app.command()
 def solve(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, or a results folder.")],
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a results folder.")],
     case: Annotated[str | None, option("A case_id, or its beginning. Default: the first valid case.", "ID")] = None,
-    out: Annotated[Path | None, option("Where to put the files. Default: solved/ in the results.", "DIR")] = None,
+    out: Annotated[str | None, option("Where to put the files. Default: solved/ in the results.", "DIR")] = None,
     solver: Solver = None,
     sets: Sets = None,
     form: OutputFormat = Format.table,
@@ -136,14 +138,16 @@ def solve(
     from sweep.engine.progress import Progress
     from sweep.engine.single import batch_of, solve_case
     from sweep.models.base import ANSWERS
+    from sweep.store.places import is_folder, locate
 
+    source, folder = locate(study), None if out is None else locate(out)
     loaded, block = api.find_case(study, case, solver, read_overrides(sets))
     Progress(is_shown=False).show_warnings(loaded)
     if case is None and len(loaded) > 1:
         say(f"This is the first of {len(loaded):,} cases. Choose another with --case or --set.")
     solution = Solution(*solve_case(loaded, block, say))
     print_table(render_row(solution.row, form), form)
-    folder = out or (study if study.is_dir() else api.out_folder(loaded, None)) / "solved"
+    folder = folder or (source if is_folder(source) else api.out_folder(loaded, None)) / "solved"
     for path in write_case(loaded.model, batch_of(loaded, block), solution, folder):
         say(f"Wrote {path}")
     raise typer.Exit(0 if solution.row["status"] in ANSWERS else UNANSWERED)
@@ -204,11 +208,26 @@ def show(
 
 
 @app.command()
-def report(results: Results, all_versions: AllVersions = False) -> None:
+def report(
+    results: Results,
+    out: Annotated[str | None, option("A folder, or FILE.html. Default: the results folder.", "PLACE")] = None,
+    all_versions: AllVersions = False,
+) -> None:
     """Write an offline HTML page of findings, and its figures."""
     from sweep import api
 
-    print(api.report(results, all=all_versions))
+    print(api.report(results, all=all_versions, to=out))
+
+
+@app.command()
+def merge(
+    folders: Annotated[list[str], typer.Argument(metavar="DIR...", help="Results folders, which are only read.")],
+    out: Annotated[str, option("The folder that receives their rows. It may hold results already.", "DIR")],
+) -> None:
+    """Join results folders, such as those of several machines."""
+    from sweep import api
+
+    print(describe_status(api.merge(folders, out)))
 
 
 @app.command()

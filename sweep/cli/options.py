@@ -21,8 +21,8 @@ def option(text: str, metavar: str | None = None, *names: str) -> Any:
 
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.", show_default=False)]
-Results = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.", show_default=False)]
-Out = Annotated[Path | None, option("The results folder. Default: results/NAME.", "DIR")]
+Results = Annotated[str, typer.Argument(metavar="DIR", help="A results folder, or its s3:// URL.", show_default=False)]
+Out = Annotated[str | None, option("The results folder, or its s3:// URL. Default: results/NAME.", "DIR")]
 Workers = Annotated[int | None, option("Worker processes; 0 solves in this one. Default: all allowed cores.", "N")]
 Address = Annotated[str | None, option("An existing Ray cluster: HOST:PORT, or auto.", "RAY")]
 Solver = Annotated[str | None, option("auto, batch, clarabel, qoco, or another of `sweep solvers`.", "NAME")]

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from sweep.engine.timing import Group, spread, work_seconds
 from sweep.engine.validation import check_study, prepare
 from sweep.models.base import Accepted
 from sweep.store.files import Folder
+from sweep.store.places import Place
 from sweep.store.runs import read_runs
 from sweep.store.stored_cases import StoredCases
 from sweep.study.study import Study
@@ -50,7 +50,7 @@ class Plan:
     notes: list[str] = field(default_factory=list)
 
 
-def make_plan(study: Study, out: Path, workers: int, progress: Progress) -> Plan:
+def make_plan(study: Study, out: Place, workers: int, progress: Progress) -> Plan:
     progress.show_warnings(study)
     check_study(study)
     folder = Folder(out)

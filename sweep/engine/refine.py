@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -13,6 +12,7 @@ from sweep.errors import InputError, suggest
 from sweep.models.base import ANSWERS
 from sweep.models.outputs import result_column
 from sweep.store.index import as_ids
+from sweep.store.places import Place
 from sweep.store.reader import Results
 from sweep.study.study import Study
 
@@ -72,7 +72,7 @@ def _middle(study: Study, search: Search, low: Row, high: Row) -> float | None:
     return float(f"{math.sqrt(a * b) if b > WIDE_RATIO * a > 0 else (a + b) / 2:.14g}")
 
 
-def refine_study(study: Study, out: Path, options: ExecutionOptions, search: Search, progress: Progress) -> Summary:
+def refine_study(study: Study, out: Place, options: ExecutionOptions, search: Search, progress: Progress) -> Summary:
     search.check(study)
     with Runner(study, out, options, progress) as runner:
 

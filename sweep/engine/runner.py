@@ -29,6 +29,7 @@ from sweep.models import BUILT_IN
 from sweep.models.base import Accepted
 from sweep.store.files import Folder
 from sweep.store.index import as_ids
+from sweep.store.places import Place, for_user
 from sweep.store.writer import Writer
 from sweep.study.block import Span
 from sweep.study.study import Study
@@ -64,7 +65,7 @@ class Summary:
     """What a run did, as `sweep.run` and `sweep.refine` return it.
 
     Attributes:
-        out: The results folder.
+        out: The results folder: a Path, or for S3 its URL as text.
         cases: How many cases the run covered: those of the study or of its shard, and those that `refine` added.
         stored: How many of them the folder already held, with an answer and all the output asked for.
         statuses: How many of the other cases ended with each status. Those that `max_failures` left untried have none.
@@ -72,7 +73,7 @@ class Summary:
         seconds: The wall time of the run.
     """
 
-    out: Path
+    out: Path | str
     cases: int
     stored: int
     statuses: dict[str, int]
@@ -84,7 +85,7 @@ class Runner:
     """Use it in a `with` block. The pool starts with the first valid case that is missing."""
 
     def __init__(
-        self, study: Study, out: Path, options: ExecutionOptions, progress: Progress, shard: Shard | None = None
+        self, study: Study, out: Place, options: ExecutionOptions, progress: Progress, shard: Shard | None = None
     ) -> None:
         self._study, self._out, self._options, self._progress = study, out, options, progress
         self._started, self._cases, self._stored = time.monotonic(), 0, 0
@@ -113,7 +114,7 @@ class Runner:
     @property
     def summary(self) -> Summary:
         statuses, seconds = dict(self._progress.statuses), time.monotonic() - self._started
-        return Summary(self._out, self._cases, self._stored, statuses, self._progress.unanswered, seconds)
+        return Summary(for_user(self._out), self._cases, self._stored, statuses, self._progress.unanswered, seconds)
 
     def select(self, spans: Iterable[Span]) -> list[Missing]:
         """Those of these cases that the folder lacks. All are added to the totals of the summary and the progress."""
@@ -237,7 +238,7 @@ class Runner:
             self._progress.count(Tally.of(rows))
 
 
-def run_study(study: Study, out: Path, options: ExecutionOptions, shard: Shard | None, progress: Progress) -> Summary:
+def run_study(study: Study, out: Place, options: ExecutionOptions, shard: Shard | None, progress: Progress) -> Summary:
     with Runner(study, out, options, progress, shard) as runner:
         missing = runner.select(study.spans())
         summary = runner.summary

@@ -61,6 +61,11 @@ def find_in_results(results: Results, case: str | None) -> tuple[Study, Block]:
             f"case {row['case_id']} was stored by {describe_revision(study)} "
             f"It is solved by the present one, in which its id is {block.ids[0]}."
         )
+    elif block.ids[0] != row["case_id"] and not isinstance(block.settings, SettingError) and row["status"] != "invalid":
+        raise InputError(
+            f"{results.folder.path}: the study of run {row['run']} does not give the case {row['case_id']}, so its "
+            "settings are unknown. The row may come from another folder. Solve it from its own study file."
+        )
     return study, block.with_levels(_levels_of(found, study))
 
 

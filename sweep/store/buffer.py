@@ -3,7 +3,6 @@
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -14,6 +13,7 @@ from sweep.store import parts
 from sweep.store.files import Folder, encode
 from sweep.store.layout import HAS_TRAJECTORY, ID, RUN, Layout
 from sweep.store.parts import Warn, draft_encoded, draft_part, merge_small
+from sweep.store.places import Place
 
 FLUSH_SECONDS = 2.0
 FLUSH_BYTES = 64_000_000  # `add` waits while more than this is to be written
@@ -44,6 +44,7 @@ class Packer:
     def pack(self, rows: pa.Table, trajectories: pa.Table | None = None) -> Packed:
         owners = trajectories[ID.name].unique() if trajectories else pa.array([], ID.type)
         rows = self._with_run(rows.append_column(HAS_TRAJECTORY, pc.is_in(rows[ID.name], owners)))
+        rows = rows.replace_schema_metadata(self.schema.metadata)
         return Packed(
             _encode(rows, may_be_part=rows.schema.equals(self.schema)),
             _encode(self._with_run(trajectories), may_be_part=True) if trajectories else None,
@@ -74,7 +75,7 @@ class Buffer:
         self.writing = threading.Lock()
         self._waiting: list[Packed] = []  # only `flush` removes any
         self._added_bytes = self._written_bytes = 0
-        self._small_parts: dict[Path, list[Path]] = {folder.trajectories: [], folder.cases: []}
+        self._small_parts: dict[Place, list[Place]] = {folder.trajectories: [], folder.cases: []}
         self._is_due, self._is_closed = threading.Event(), False
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
@@ -119,9 +120,10 @@ class Buffer:
             self._write(self._folder.cases, [own.rows for own in taken])
             del self._waiting[: len(taken)]
             self._written_bytes += sum(map(_size, taken))
-            self._merge()
+            if not (self._is_closed or self._failure):  # after a failed flush, two parts may share trajectories
+                self._merge()
 
-    def _write(self, directory: Path, encoded: list[Encoded]) -> None:
+    def _write(self, directory: Place, encoded: list[Encoded]) -> None:
         for own in encoded:
             if own.is_part:
                 draft_encoded(directory, own.contents).publish()

@@ -1,7 +1,6 @@
 """Which cases a folder holds, in about forty bytes each."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,7 @@ from sweep.models.outputs import result_column
 from sweep.store.files import Folder
 from sweep.store.layout import HAS_TRAJECTORY, ID, OUTCOME, RUN, result_schema
 from sweep.store.parts import Warn, intact_parts, parts
+from sweep.store.places import Place
 from sweep.study.identity import ID_BYTES
 from sweep.study.outputs import OptionalOutput
 
@@ -67,7 +67,7 @@ def _entries(table: pa.Table, file: int, outputs: Sequence[OptionalOutput]) -> n
 class Index:
     """`rows` has one entry for each case, sorted by id. Of several rows, the latest answer counts, else the latest."""
 
-    def __init__(self, files: list[tuple[Path, pa.Schema]], entries: np.ndarray) -> None:
+    def __init__(self, files: list[tuple[Place, pa.Schema]], entries: np.ndarray) -> None:
         self.files, self.last_run = files, int(entries["run"].max(initial=0))
         self._file_rows = np.bincount(entries["file"], minlength=len(files))
         entries = entries[np.lexsort((entries["run"], entries["answered"], entries["id"]))]
@@ -85,7 +85,7 @@ class Index:
         types = pa.schema([ID, RUN, HAS_TRAJECTORY, *(result_schema(model) if model else OUTCOME)])
         names = dict.fromkeys([*_OWN_COLUMNS, *(name for output in outputs for name in output.columns)])
         schema = pa.schema([types.field(name) for name in names])
-        files: list[tuple[Path, pa.Schema]] = []
+        files: list[tuple[Place, pa.Schema]] = []
         entries = [np.zeros(0, _entry_type(len(outputs)))]
         for path, file in intact_parts(folder, parts(folder.cases), warn, repair):
             entries.append(_entries(_read_results(file, schema), len(files), outputs))

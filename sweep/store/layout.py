@@ -3,12 +3,13 @@
 Where a folder holds several versions of a study, every setting in which they differ is a column. Its value
 for a row comes from the study of the run that stored the row.
 
-A variant axis keeps its name. If any version has one that is named like a later result column or a top-level key,
+A variant axis keeps its name. If any version has one that is named like a result column or a top-level key,
 that result is stored as `result.NAME` and that key as `setting.NAME`, in all rows of the folder.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ import pyarrow.compute as pc
 from sweep.errors import InputError, SettingError
 from sweep.models.base import BatchModel
 from sweep.models.outputs import RESULT_PREFIX, setting_columns
+from sweep.store.runs import Run
 from sweep.study.axes import are_whole, as_text, constant, setting_column, setting_key
 from sweep.study.document import Document, leaves, value_at
 from sweep.study.outputs import without_outputs
@@ -111,12 +113,39 @@ def _differing_keys(studies: list[Study]) -> list[str]:
     return sorted(filter(differs, set().union(*values)))
 
 
+def _split_columns(names: Sequence[str], runs: Sequence[Run]) -> tuple[list[str], list[str]]:
+    """The settings and the model's results among the columns of a part.
+
+    Earlier releases put a result that a user's model no longer gave among the settings, after `model.revision`.
+    """
+    settings = list(setting_columns(names))
+    if REVISION in settings and any(run.sources for run in runs):
+        keys = {name for run in runs for name in (*run.axes, *run.study)}
+        first = settings.index(REVISION)
+        settings[first:] = [name for name in settings[first:] if "." in name or name in keys]
+    others = {ID.name, *settings, *OUTCOME.names, HAS_TRAJECTORY.name, RUN.name}
+    return settings, [name for name in names if name not in others]
+
+
+def column_order(schemas: Sequence[pa.Schema], runs: Sequence[Run]) -> list[str]:
+    """The columns of all these parts. Readers know the settings by their place."""
+    settings, results = zip(*(_split_columns(schema.names, runs) for schema in schemas), strict=True)
+    names = [ID.name, *chain(*settings), *OUTCOME.names, *chain(*results), HAS_TRAJECTORY.name, RUN.name]
+    return list(dict.fromkeys(names))
+
+
 class Layout:
     """`schema` is what every file of the folder must have, and `conform` converts a table to it."""
 
-    def __init__(self, studies: Mapping[int, Study], revisions: Mapping[int, str], stored: Sequence[pa.Schema]) -> None:
-        """The mappings go by run, and runs of one version share a study. `stored` has the schemas of the files."""
-        self._studies, self._revisions = studies, revisions
+    def __init__(
+        self, studies: Mapping[int, Study], runs: Sequence[Run], stored: Sequence[pa.Schema], metadata: dict[bytes, str]
+    ) -> None:
+        """`studies` goes by run, and runs of one version share a study. `stored` has the schemas of the files.
+
+        `metadata` goes into the schema, and so into each part that is written with it.
+        """
+        self._studies, self._runs = studies, runs
+        self._revisions = revisions = {run.run: run.revision for run in runs if run.run in studies}
         self._settings: dict[tuple[int, tuple[int, ...]], Document] = {}
         versions = list({id(study): study for _, study in sorted(studies.items(), reverse=True)}.values())
         self._variant_names = {name for study in versions for name in study.variant_names}
@@ -128,20 +157,22 @@ class Layout:
             settings[REVISION] = pa.string()
 
         model = versions[0].model
-        stored_settings = {name for schema in stored for name in setting_columns(schema.names)}
+        results, split = result_schema(model), [_split_columns(schema.names, runs) for schema in stored]
+        stored_settings, stored_results = ({name for own in split for name in own[k]} for k in (0, 1))
         self._prefixed = {*model.outputs.later_columns} & {*settings, *stored_settings}
-        results = result_schema(model)
+        self._prefixed |= self._variant_names & {*results.names, *stored_results}
         names = prefix_results(results.names, self._prefixed)
         settings = {key: kind for key, kind in settings.items() if key not in names}
-        self.schema = pa.schema([ID, *settings.items(), *zip(names, results.types, strict=True), HAS_TRAJECTORY, RUN])
+        fields = [ID, *settings.items(), *zip(names, results.types, strict=True), HAS_TRAJECTORY, RUN]
+        self.schema = pa.schema(fields, metadata)
         self._setting_names = list(settings)
         for schema in stored:
             self.keep_columns_of(schema)
 
     def _folder_names(self, names: list[str]) -> list[str]:
         """The folder's names for the columns of a table, which may come from before an axis took one of them."""
-        first_result = names.index("status")
-        return names[:first_result] + prefix_results(names[first_result:], self._prefixed)
+        results = self._prefixed.intersection(_split_columns(names, self._runs)[1])
+        return prefix_results(names, results)
 
     def _value(self, study: Study, choice: tuple[int, ...], column: str) -> Any:
         """The value in a setting's column, for cases of a study in which that column is not an axis."""
@@ -169,7 +200,7 @@ class Layout:
 
     def conform(self, table: pa.Table) -> pa.Table:
         if table.schema.equals(self.schema):
-            return table
+            return table.replace_schema_metadata(self.schema.metadata)
         table = self._without_moved_settings(table.rename_columns(self._folder_names(table.column_names)))
         columns = []
         for field in self.schema:
@@ -191,10 +222,15 @@ class Layout:
         return table
 
     def keep_columns_of(self, schema: pa.Schema) -> None:
-        """A column that was once stored stays, and never narrows."""
+        """A column that was once stored stays, as a setting or as a result, and never narrows."""
+        if schema.equals(self.schema):
+            return
+        settings, _ = _split_columns(schema.names, self._runs)
         for field in map(pa.field, self._folder_names(schema.names), schema.types):
             at = self.schema.get_field_index(field.name)
-            if at < 0:
+            if at < 0 and field.name not in settings:
+                self.schema = self.schema.insert(self.schema.get_field_index(HAS_TRAJECTORY.name), field)
+            elif at < 0:
                 self.schema = self.schema.insert(1 + len(self._setting_names), field)
                 self._setting_names.append(field.name)
             else:

@@ -1,35 +1,47 @@
 """A results folder as Polars frames, also while a run is writing to it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import polars as pl
+import pyarrow as pa
 
 from sweep.errors import InputError
 from sweep.models.base import ANSWERS
-from sweep.store.files import PARQUET_ERRORS, Folder, read_table
-from sweep.store.parts import intact_parts, is_small, parts
+from sweep.store.files import Folder, read_if_intact
+from sweep.store.foreign import CAUSE, describe_foreign, find_foreign
+from sweep.store.layout import column_order
+from sweep.store.parts import digest_of, intact_contents, is_small, parts
+from sweep.store.places import Place
 from sweep.store.runs import SUPERSEDED, Run, read_runs
+from sweep.store.s3 import RequestError
+from sweep.store.versions import has_gained_earlier_rows
 from sweep.study.study import Study
 
 Result = TypeVar("Result")
 
 ATTEMPTS = 10
+MEND = "Run the study again to mend the folder."
 
 
 def _warn(text: str) -> None:
     warnings.warn(text, stacklevel=1)
 
 
+class Part(NamedTuple):
+    schema: pa.Schema
+    frame: pl.LazyFrame
+
+
 class Results:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Place) -> None:
         self.folder = Folder(path)
         self.runs = read_runs(self.folder, _warn)
         if not self.runs and parts(self.folder.cases):
-            raise InputError(f"{self.folder.runs}: no run is recorded. Run the study again to mend the folder.")
+            raise InputError(f"{self.folder.runs}: no run is recorded. {MEND}")
         if not self.runs:
             raise InputError(f"{path}: there are no results here. Give the folder that `sweep run` wrote.")
 
@@ -43,67 +55,98 @@ class Results:
             raise InputError(f"{self.folder.runs}: the record of run {run} is missing. Solve from the study file.")
         return record.rebuild_study(self.folder)
 
-    def _scan_parts(self, directory: Path) -> tuple[pl.LazyFrame | None, bool]:
-        """Also whether rows may repeat. Small parts are read now, since a run may merge them at any time."""
+    def _open_parts(self, directory: Place) -> tuple[dict[Place, Part], bool]:
+        """Also whether rows may repeat. Only large local parts stay on disk: a run may merge small ones at any time."""
+        was_untidy, listed = self.folder.untidy.exists(), parts(directory)
+        opened: dict[Place, Part] = {}
         while True:
-            was_untidy, listed = self.folder.untidy.exists(), parts(directory)
-            frames: list[pl.LazyFrame] = []
-            large: dict[str, list[Path]] = {}
-            for path, file in intact_parts(self.folder, listed, _warn, repair=False):
-                if is_small(path):
-                    frames.append(pl.DataFrame(file.read()).lazy())
-                else:
-                    large.setdefault(file.schema_arrow.to_string(), []).append(path.absolute())
-            if set(listed) <= set(parts(directory)):
+            unread = [path for path in listed if path not in opened]
+            for path, file, contents in intact_contents(self.folder, unread, _warn, repair=False):
+                source = path.absolute() if isinstance(path, Path) and not is_small(path) else contents
+                opened[path] = Part(file.schema_arrow, pl.scan_parquet(source, glob=False))
+            if set(listed) <= set(again := parts(directory)):
                 break
-        frames += [pl.scan_parquet(paths, glob=False) for paths in large.values()]
-        frame = pl.concat(frames, how="diagonal_relaxed") if frames else None
-        return frame, was_untidy or self.folder.untidy.exists()
+            listed = again
+        is_tidy = any(digest_of(listed) in run.tidy_parts for run in self.runs)
+        may_repeat = not is_tidy and (len(listed) > 1 or was_untidy or self.folder.untidy.exists())
+        return {path: opened[path] for path in listed if path in opened}, may_repeat
 
     @cached_property
-    def _every_case(self) -> pl.LazyFrame:
-        frame, may_repeat = self._scan_parts(self.folder.cases)
-        if frame is None:
+    def _every_case(self) -> tuple[pl.LazyFrame, bool]:
+        """Also whether foreign rows were left out."""
+        opened, may_repeat = self._open_parts(self.folder.cases)
+        if not opened:
             raise InputError(f"{self.folder.cases}: it holds no results. Run the study again to fill it.")
-        if may_repeat:
+        files = [(path, part.schema) for path, part in opened.items()]
+        if foreign := find_foreign(self.folder, self.runs, files, _warn, may_run_code=False):
+            _warn(describe_foreign(self.folder, foreign, "left out"))
+        frames = [
+            part.frame.collect().filter(~foreign[path]).lazy() if path in foreign else part.frame
+            for path, part in opened.items()
+        ]
+        frame = pl.concat(frames, how="diagonal_relaxed")
+        frame = frame.select(pl.selectors.by_name(column_order([schema for _, schema in files], self.runs)))
+        if may_repeat and frame.select(pl.col("case_id").n_unique() < pl.len()).collect().item():
             frame = frame.sort(pl.col("status").is_in(ANSWERS), "run").unique("case_id", keep="last")
-        return frame
+        return frame, bool(foreign)
 
     @cached_property
     def _latest_cases(self) -> pl.LazyFrame:
+        frame, is_mixed = self._every_case
         # A later run has just begun, or has lost its record. Either way its study is unknown.
-        frame = self._every_case.filter(pl.col("run") <= self.latest.run)
+        frame = frame.filter(pl.col("run") <= self.latest.run)
+        if others := [run.run for run in self.runs if run.fingerprint != self.latest.fingerprint]:
+            rows: Mapping[int, int] = dict(frame.group_by("run").len().collect().rows())
+            if rows.keys() & others and (is_mixed or has_gained_earlier_rows(self.runs, rows)):
+                _warn(
+                    f"{self.folder.path}: rows of earlier versions are left out until the study is run again, "
+                    f"because some came in after it last ran, {CAUSE}"
+                )
+                return frame.filter(~pl.col("run").is_in(others))
         if not self.latest.superseded:
             return frame
         path = self.folder.of_run(self.latest.run, SUPERSEDED)
-        try:
-            superseded = pl.DataFrame(read_table(path).select(["case_id"]))
-        except (*PARQUET_ERRORS, KeyError):
-            raise OSError(f"{path} is missing or damaged") from None
-        return frame.join(superseded.lazy(), on="case_id", how="anti", maintain_order="left")
+        if (superseded := read_if_intact(path, ["case_id"])) is None:
+            raise OSError(f"{path} is missing or damaged")
+        return frame.join(pl.LazyFrame(superseded), on="case_id", how="anti", maintain_order="left")
 
     def cases(self, all_studies: bool = False) -> pl.LazyFrame:
-        return self._every_case if all_studies else self._latest_cases
+        return self._every_case[0] if all_studies else self._latest_cases
+
+    @cached_property
+    def _trajectories(self) -> pl.LazyFrame | None:
+        """A trajectory may be in several parts, and is whole in each. Its own rows may be equal, and all count."""
+        opened, may_repeat = self._open_parts(self.folder.trajectories)
+        frames, owner = [part.frame for part in opened.values()], ["case_id", "run"]
+        if may_repeat and frames:
+            owners = pl.concat(frame.select(owner).unique().with_columns(part=k) for k, frame in enumerate(frames))
+            repeats = owners.filter(pl.col("part") > pl.col("part").min().over(owner)).collect()
+            for (k,), own in repeats.group_by("part"):
+                frames[k] = frames[k].join(own.lazy(), on=owner, how="anti", maintain_order="left")
+        return pl.concat(frames, how="diagonal_relaxed") if frames else None
 
     def trajectories(self) -> pl.LazyFrame | None:
-        frame, may_repeat = self._scan_parts(self.folder.trajectories)
-        return frame.unique(maintain_order=True) if frame is not None and may_repeat else frame
+        return self._trajectories
 
 
-def query(path: Path, ask: Callable[[Results], Result]) -> Result:
+def query(path: Place, ask: Callable[[Results], Result]) -> Result:
     """A live run replaces files, so one can vanish between being listed and being read: then ask again."""
     folder = Folder(path)
 
     def listing() -> list[object]:
         return [*parts(folder.cases), *parts(folder.trajectories), *folder.run_numbers(SUPERSEDED)]
 
-    for _ in range(ATTEMPTS):
-        before = listing()
-        try:
-            return ask(Results(path))
-        except (OSError, pl.exceptions.ComputeError) as error:
-            failure = error
-            if listing() == before:
-                break
-    reason = str(failure).splitlines()[0]
-    raise InputError(f"{path}: a file cannot be read ({reason}). Run the study again to mend the folder.")
+    try:
+        for _ in range(ATTEMPTS):
+            before = listing()
+            try:
+                return ask(Results(path))
+            except RequestError:
+                raise
+            except (OSError, pl.exceptions.ComputeError) as error:
+                failure = error
+                if listing() == before:
+                    break
+    except RequestError as error:
+        raise InputError(str(error)) from None
+    raise InputError(f"{path}: a file cannot be read ({str(failure).splitlines()[0]}). {MEND}")

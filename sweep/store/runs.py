@@ -4,20 +4,18 @@ import hashlib
 import json
 import os
 import platform
-import sys
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from sweep.errors import InputError
 from sweep.models import load_model
 from sweep.models.base import Reference
-from sweep.store.files import FORMAT, PARQUET_ERRORS, Draft, Folder, read_table, write_table
+from sweep.store.files import FORMAT, Draft, Folder, read_files, read_if_intact, write_table
 from sweep.store.parts import Warn
+from sweep.study.block import Block
 from sweep.study.data import DataFiles, Samples
 from sweep.study.outputs import without_outputs
 from sweep.study.study import Study
@@ -68,6 +66,11 @@ def describe_revision(study: Study) -> str:
     return f"another revision of the model. {study.schema.revision_note}".rstrip()
 
 
+def ids_under(block: Block, revision: str) -> list[str]:
+    """The ids that these cases have under a revision of the model, which may be an earlier one."""
+    return replace(block, id_data=block.id_data | {"model": revision}).ids
+
+
 @dataclass
 class Run:
     """The contents of runs/NNNN.json."""
@@ -89,6 +92,8 @@ class Run:
     format: int = FORMAT
     started: str = field(default_factory=now)
     finished: str | None = None
+    earlier_rows: dict[str, int] | None = None  # how many rows of other versions it found, by their fingerprint
+    tidy_parts: list[str] = field(default_factory=list)  # digests of the parts' names, if it left the folder tidy
     host: str = field(default_factory=platform.node)
     platform: str = field(default_factory=platform.platform)
     versions: dict[str, str] = field(default_factory=_versions)
@@ -123,10 +128,9 @@ class Run:
         files = DataFiles(path.parent)
         for request, digest in self.data.items():
             copy = folder.data / f"{digest}.parquet"
-            try:
-                files.kept[request] = Samples.from_table(digest, read_table(copy))
-            except (*PARQUET_ERRORS, KeyError):
-                raise InputError(f"{copy} is missing or damaged. Run its study again to restore it.") from None
+            if (table := read_if_intact(copy, ["time", "value"])) is None:
+                raise InputError(f"{copy} is missing or damaged. Run its study again to restore it.")
+            files.kept[request] = Samples.from_table(digest, table)
         reference = Reference(self.model, tuple(sorted(self.sources.items())), self.source_folder)
         return Study(path, {**self.study, "name": self.name}, {}, files, lambda *_: load_model(reference))
 
@@ -140,9 +144,9 @@ def _checksum(record: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record).encode()).hexdigest()[:16]
 
 
-def _read_run(folder: Folder, path: Path) -> Run | None:
+def _parse_run(folder: Folder, contents: bytes) -> Run | None:
     try:
-        record = json.loads(path.read_bytes())
+        record = json.loads(contents)
         folder.require_format(record["format"])
         if record.pop("checksum") == _checksum(record):
             return Run(**{f.name: record[f.name] for f in fields(Run) if f.name in record})
@@ -156,31 +160,11 @@ def _read_run(folder: Folder, path: Path) -> Run | None:
 def read_runs(folder: Folder, warn: Warn = lambda _: None, repair: bool = False) -> list[Run]:
     """Oldest first. With `repair`, damaged records move to damaged/. Without it they are only skipped."""
     runs = []
-    for number in folder.run_numbers(".json"):
-        if run := _read_run(folder, path := folder.of_run(number, ".json")):
+    for path, contents in read_files(folder.of_run(number, ".json") for number in folder.run_numbers(".json")):
+        if run := _parse_run(folder, contents):
             runs.append(run)
         elif repair:
             warn(f"{path} is damaged. It is now {folder.set_aside(path)}.")
         else:
             warn(f"{path} is damaged and left out. Run the study again to mend the folder.")
     return runs
-
-
-def run_lock(folder: Folder, run: int) -> FileLock:
-    """Held for as long as the run's process lives, however it ends."""
-    return FileLock(folder.of_run(run, ".lock"), thread_local=False)
-
-
-def is_live(folder: Folder, run: int) -> bool:
-    try:
-        if sys.platform == "win32":
-            run_lock(folder, run).acquire(timeout=0.2).lock.release()
-        else:
-            import fcntl
-
-            # A shared lock, so that two who ask at once do not take each other for the run.
-            with folder.of_run(run, ".lock").open("rb") as file:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError | Timeout)
-    return False

@@ -1,72 +1,112 @@
-"""Keep a folder's parts intact, few, of one schema, and with each case once."""
+"""Keep a folder's parts intact, few, of one schema, and with each case once.
 
-from collections.abc import Iterator
+Where a row is dropped because another part has it too, that other part is also written anew. parts.py says why.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sweep.store.files import Folder, read_table
+from sweep.store.files import Folder, read_table, with_metadata
+from sweep.store.foreign import owner_keys, set_aside_foreign
 from sweep.store.index import Index, as_ids
 from sweep.store.layout import Layout
-from sweep.store.parts import Warn, draft_part, intact_parts, merge_small, parts, replace_parts
+from sweep.store.parts import (
+    Warn,
+    digest_of,
+    draft_replacement,
+    intact_parts,
+    merge_small,
+    parts,
+    replace_parts,
+    stamp,
+    stamp_of,
+)
+from sweep.store.places import Place
+from sweep.store.runs import SUPERSEDED, Run
 
 OWNER = ["case_id", "run"]
 
 
-def read_trajectory_owners(folder: Folder, warn: Warn, repair: bool) -> Iterator[tuple[Path, pa.Table]]:
+def read_trajectory_owners(
+    folder: Folder, warn: Warn, repair: bool, paths: Iterable[Place] | None = None
+) -> Iterator[tuple[Place, pa.Table]]:
     """The pairs of case and run in each part."""
-    for path, file in intact_parts(folder, parts(folder.trajectories), warn, repair):
+    for path, file in intact_parts(folder, parts(folder.trajectories) if paths is None else paths, warn, repair):
         yield path, file.read(OWNER, use_threads=False).group_by(OWNER, use_threads=False).aggregate([])
 
 
-def tidy(folder: Folder, layout: Layout, warn: Warn) -> None:
+def is_conformed(schema: pa.Schema, layout: Layout) -> bool:
+    return schema.equals(layout.schema) and stamp_of(schema) is not None
+
+
+def tidy(folder: Folder, runs: Sequence[Run], layout: Layout, warn: Warn) -> None:
     """Rewrite parts where needed. Call it only with the folder's lock, while no other run is live."""
     folder.remove_drafts()
+    trajectories = parts(folder.trajectories)  # before the cases, so that none seems stale because it is new
     index = Index.read(folder, warn, repair=True)
+    if set_aside_foreign(folder, runs, index.files, warn):
+        index = Index.read(folder, warn, repair=True)
     for _, schema in index.files:
         layout.keep_columns_of(schema)
-    _conform_cases(folder, index, layout)
-    if not len(index):  # so that readers always find the columns
-        replace_parts(parts(folder.cases), [draft_part(folder.cases, layout.schema.empty_table())])
-    _drop_stale_trajectories(folder, index, warn)
+    if len(index):
+        _conform_cases(folder, runs, index, layout)
+    else:  # so that readers always find the columns
+        replace_parts(dict(index.files), [draft_replacement(folder.cases, layout.schema.empty_table())])
+    _drop_stale_trajectories(folder, trajectories, index, warn)
     for directory in (folder.cases, folder.trajectories):
         merge_small(folder, parts(directory), warn)
 
 
-def _conform_cases(folder: Folder, index: Index, layout: Layout) -> None:
+def leave_tidy(folder: Folder, runs: Sequence[Run], layout: Layout, warn: Warn) -> list[str]:
+    """For the last writer to leave. Returns the `tidy_parts` of its record."""
+    tidy(folder, runs, layout, warn)
+    folder.untidy.unlink(missing_ok=True)
+    for number in set(folder.run_numbers(SUPERSEDED)) - {max(run.run for run in runs)}:
+        folder.of_run(number, SUPERSEDED).unlink()
+    return [digest_of(parts(directory)) for directory in (folder.cases, folder.trajectories)]
+
+
+def _conform_cases(folder: Folder, runs: Sequence[Run], index: Index, layout: Layout) -> None:
     """All is written before anything is replaced, so that a full disk cannot leave two schemas."""
-    old, new = [], []
+    stale = {number for number, (_, schema) in enumerate(index.files) if not is_conformed(schema, layout)}
+    for number, (path, _) in enumerate(index.files):
+        if not (kept := index.kept_rows(number)).all():
+            dropped = as_ids(read_table(path)["case_id"].filter(~kept))
+            stale |= {number, *np.unique(index.rows["file"][index.find(dropped)[1]]).tolist()}
+    new, recorded = [], {run.run: run.fingerprint for run in runs}
     with ExitStack() as stack:
-        for number, (path, schema) in enumerate(index.files):
-            kept = index.kept_rows(number)
-            if not kept.all() or not schema.equals(layout.schema):
-                old.append(path)
-                if kept.any():
-                    new.append(draft_part(folder.cases, layout.conform(read_table(path).filter(kept))))
-                    stack.callback(new[-1].discard)
-        replace_parts(old, new)
+        for number in sorted(stale):
+            path, schema = index.files[number]
+            if (kept := index.kept_rows(number)).any():
+                table = layout.conform(read_table(path).filter(kept))
+                known = stamp_of(schema) or recorded
+                own = {run: known[run] for run in table["run"].unique().to_pylist() if run in known}
+                new.append(draft_replacement(folder.cases, with_metadata(table, stamp(own))))
+                stack.callback(new[-1].discard)
+        replace_parts([index.files[number][0] for number in stale], new)
 
 
-def _drop_stale_trajectories(folder: Folder, index: Index, warn: Warn) -> None:
-    is_seen = np.zeros(len(index), bool)
-    old, new = [], []
-    for path, owners in read_trajectory_owners(folder, warn, repair=True):
+def _drop_stale_trajectories(folder: Folder, paths: Iterable[Place], index: Index, warn: Warn) -> None:
+    files = list(read_trajectory_owners(folder, warn, repair=True, paths=paths))
+    holder = np.full(len(index), -1)  # the first file that has each case's trajectory
+    kept_owners, stale = [], set()
+    for number, (_, owners) in enumerate(files):
         ids = as_ids(owners["case_id"])
         is_kept = index.run_of(ids) == owners["run"].to_numpy()
         places = index.find(ids[is_kept])[1]
-        is_kept[is_kept] = ~is_seen[places]
-        is_seen[places] = True
+        is_kept[is_kept] = is_first = holder[places] < 0
+        holder[places[is_first]] = number
+        kept_owners.append(owners.filter(is_kept))
         if not is_kept.all():
-            old.append(path)
-            if is_kept.any():
-                table = read_table(path)
-                kept = table.filter(pc.is_in(_owner_keys(table), _owner_keys(owners.filter(is_kept))))
-                new.append(draft_part(folder.trajectories, kept))
-    replace_parts(old, new)
-
-
-def _owner_keys(table: pa.Table) -> pa.Array:
-    return pc.binary_join_element_wise(table["case_id"], table["run"].cast(pa.string()), " ").combine_chunks()
+            stale |= {number, *np.unique(holder[places]).tolist()}
+    new = []
+    for number in sorted(stale):
+        if len(kept_owners[number]):
+            table = read_table(files[number][0])
+            is_kept = pc.is_in(owner_keys(table), owner_keys(kept_owners[number]))
+            new.append(draft_replacement(folder.trajectories, table.filter(is_kept)))
+    replace_parts([files[number][0] for number in stale], new)

@@ -3,6 +3,7 @@
 import os
 import shlex
 from itertools import zip_longest
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -29,7 +30,8 @@ MEASURES = (
 
 
 def command(results: Results, verb: str, *options: str) -> str:
-    return shlex.join(["sweep", verb, os.path.abspath(results.folder.path), *options])
+    path = results.folder.path
+    return shlex.join(["sweep", verb, os.path.abspath(path) if isinstance(path, Path) else str(path), *options])
 
 
 def _chosen(rows: Rows) -> tuple[str, str, list[dict[str, Any]]]:
