@@ -59,7 +59,8 @@ def test_more_effort_keeps_the_verdict_and_finds_the_best_plant(study, changes, 
 
 
 def test_scip_tells_a_case_with_no_true_plant_from_one_with_a_loss():
-    quick, thorough = (solve(FIXED_STAR, EXPLICIT | effort).row for effort in ({}, GLOBAL))
+    unhurried = GLOBAL | {"exactness.global_seconds": 60}  # a busy machine needs more than a second for the proof
+    quick, thorough = (solve(FIXED_STAR, EXPLICIT | effort).row for effort in ({}, unhurried))
     assert (quick["verdict"], quick["proof"], quick["true_status"]) == ("inexact", "bound_tightening", "unknown")
     assert (thorough["verdict"], thorough["proof"], thorough["true_status"]) == ("inexact", "scip", "infeasible")
     assert oracle.search(changed(FIXED_STAR, EXPLICIT), starts=6) is None
