@@ -38,6 +38,8 @@ def find_model(name: str | None, folder: Path) -> BatchModel:
     from sweep.models.user.sources import gather
 
     registered = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
+    if name not in registered and name.lower() == "nonlinear":
+        raise SettingError("model", f"'{name}' is not a model. Write formulation = \"nonlinear\" in its place.")
     if name not in registered and ":" not in name:
         choices = suggest(name, [*BUILT_IN, *registered])
         raise SettingError("model", f"'{name}' is not known. {choices} For your own, write file.py:Name.")
