@@ -87,12 +87,12 @@ def describe_status(status: "Status") -> str:
 
 
 def describe_solvers() -> str:
-    from sweep.conic.solvers import DIRECT, MOSEK_LICENCE_HELP, installed
+    from sweep.conic.solvers import DIRECT, installed
 
     found = installed()
     lines = [f"{'solver':12}{'called':16}{'pipe design':13}licence"]
     for solver in found:
-        licence = {None: "-", True: "licensed", False: "not licensed"}[solver.licensed]
         called = "directly" if solver.name in DIRECT else "through CVXPY"
-        lines.append(f"{solver.name:12}{called:16}{'yes' if solver.mixed_integer else 'no':13}{licence}")
-    return "\n".join(lines + ["", MOSEK_LICENCE_HELP] * any(solver.licensed is False for solver in found))
+        lines.append(f"{solver.name:12}{called:16}{'yes' if solver.mixed_integer else 'no':13}{solver.licence or '-'}")
+    lines += [f"\n{solver.licence.advice}" for solver in found if solver.licence and not solver.licence.is_valid]
+    return "\n".join(lines)

@@ -4,8 +4,9 @@ program            the standard form, as sparse data
 affine, builder    write constraints as array expressions, and assemble them into that form
 choice             the user's solver settings, and the order in which solvers are tried
 dispatch           tries the solvers in that order, and gives each program a status
+substitution       says that another solver answered than the one named, in a row and for a whole study
 check              measures the errors of an answer, independently of every solver
-solvers/           one interface to the batch solver, Clarabel, QOCO and CVXPY's solvers
+solvers/           one interface to the batch solver, Clarabel, QOCO, SCIP and CVXPY's solvers
 batch/             the package's own interior-point solver
 jit, cache         Numba's options, and the folder of compiled kernels
 trial              solves a tiny program, to compile the kernels or to test a solver's options

@@ -1,13 +1,14 @@
 """A user's choice of solver, and the order in which solvers are then tried."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sweep.conic.solvers import DIRECT, MOSEK_LICENCE_HELP, cvxpy_solvers, mosek_is_licensed
+from sweep.conic.solvers import OPTIONAL, installed, is_installed, takes_binaries
 from sweep.conic.solvers.base import Request
+from sweep.conic.solvers.licence import announce_waiting, mosek_licence
 from sweep.errors import SettingError, suggest
 
 AUTO = "auto"
@@ -32,12 +33,18 @@ class Choice:
     def of(name: str, **rest: Any) -> "Choice":
         return Choice(name.lower(), **rest)
 
+    @property
+    def option_tables(self) -> dict[str, Any]:
+        """The options that name their solver."""
+        return {key: value for key, value in self.options.items() if isinstance(value, dict)}
+
     def request(self, solver: str, tolerance: float) -> Request:
         """The request for one solver. It gets the table of `options` with its name, and if chosen, the other keys."""
-        top_level = {key: value for key, value in self.options.items() if not isinstance(value, dict)}
+        top_level = {key: value for key, value in self.options.items() if key not in self.option_tables}
         options = (top_level if solver == self.name else {}) | self.options.get(solver, {})
         is_batched = solver == "batch" and self.peers > 1  # one slow case must not time out the rest of its batch
-        return Request(tolerance, np.inf if is_batched else self.time_limit, options, self.mip_gap, self.threads)
+        time_limit = np.inf if is_batched else self.time_limit
+        return Request(tolerance, time_limit, options, self.mip_gap, self.threads, solver == self.name)
 
     def attempts(self) -> Iterator[tuple[str, Request]]:
         """The solvers to try on continuous programs, in order. MOSEK's licence is tested only if it is reached."""
@@ -49,30 +56,38 @@ class Choice:
         if first == "qoco":
             order.insert(2, order.pop())
         for name, tolerance in dict.fromkeys([*order, ("batch", self.tolerance)]):
-            yield name, self.request(name, tolerance)
-        if self.name == AUTO and mosek_is_licensed():
+            if name == self.name or is_installed(name):
+                yield name, self.request(name, tolerance)
+        if self.name == AUTO and mosek_licence().is_valid:
             yield "mosek", self.request("mosek", self.tolerance)
 
     def mixed_integer_attempts(self) -> Iterator[tuple[str, Request]]:
         """The solvers to try on a program with binary variables, in order."""
-        names = [self.name] if cvxpy_solvers().get(self.name) else []
-        names += ["mosek"] if self.name == AUTO and mosek_is_licensed() else []
+        names = [self.name] if self.name != AUTO and takes_binaries(self.name) else []
+        names += ["mosek"] if self.name == AUTO and mosek_licence().is_valid else []
         for name in dict.fromkeys([*names, "scip"]):
             yield name, self.request(name, self.tolerance)
 
     def check(self) -> None:
         """Raise a SettingError unless the choice can be used on this machine."""
-        tables = [key for key, value in self.options.items() if isinstance(value, dict)]
+        tables = self.option_tables
         for key, name in [("solver.name", self.name), *((f"solver.options.{name}", name) for name in tables)]:
-            if name not in (AUTO, *DIRECT) and name not in cvxpy_solvers():
-                choices = [AUTO, *DIRECT, *cvxpy_solvers()]
-                raise SettingError(key, f"'{name}' is not an installed conic solver. {suggest(name, choices)}")
-        if self.name == "mosek" and not mosek_is_licensed():
-            raise SettingError("solver.name", MOSEK_LICENCE_HELP)
+            if name != AUTO and not is_installed(name):
+                raise SettingError(key, f"'{name}' is not an installed conic solver. {_advice_on_missing(name)}")
+        if self.name == "mosek" and not mosek_licence().is_valid:
+            raise SettingError("solver.name", mosek_licence().advice)
+        if self.name == "mosek" and mosek_licence().is_busy:
+            announce_waiting()
         if self.name == AUTO and len(tables) < len(self.options):
             raise SettingError("solver.options", "auto has none. Name the solver, as in [solver.options.clarabel].")
         for name in dict.fromkeys([*tables, self.name]):
             if name != AUTO and self.request(name, self.tolerance).options:
                 from sweep.conic.trial import try_options
 
-                try_options(name, self.request(name, self.tolerance))
+                try_options(name, replace(self.request(name, self.tolerance), waits_for_licence=False))
+
+
+def _advice_on_missing(name: str) -> str:
+    if name in OPTIONAL:
+        return f"Install it with `pip install {OPTIONAL[name]}`, or use the solver auto."
+    return suggest(name, [AUTO, *(solver.name for solver in installed())])

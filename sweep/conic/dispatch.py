@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.conic import check
-from sweep.conic.choice import Choice
+from sweep.conic.choice import AUTO, Choice
 from sweep.conic.program import Floats, Indices, Programs
 from sweep.conic.solvers import solver_function
 from sweep.conic.solvers.base import Claim, Reply, Request
+from sweep.conic.substitution import substitution
 
 # The check's measure of error is stricter than the solvers' own, so it accepts this multiple of their tolerance.
 ALLOWANCE = 10
@@ -18,6 +19,9 @@ INFEASIBLE_TOLERANCE = 1e-5  # such a certificate excludes every point whose sca
 RAY_TOLERANCE = 1e-6
 FEASIBLE = 1e-7  # the largest primal residual of a point that counts as feasible
 INACCURATE_TOLERANCE = 1e-3  # an error below this makes a case inaccurate rather than failed
+# Mixed-integer solvers have absolute tolerances. So they get an objective whose largest coefficient has the first size,
+# and an optimum below the second is lost in their errors.
+MIP_OBJECTIVE_SIZE, MIP_RESOLUTION = 1e3, 1e-3
 
 
 @dataclass
@@ -33,6 +37,7 @@ class Answers:
     iterations: Floats
     seconds: Floats  # summed over all the solvers that were tried
     shortfall: Floats  # mixed-integer only: the objective minus the proven bound
+    substitution: NDArray[np.object_]  # where a solver was named and another answered: which, and why
 
     @staticmethod
     def blank(programs: Programs) -> "Answers":
@@ -47,12 +52,17 @@ class Answers:
             np.full(count, np.nan),
             np.zeros(count),
             np.full(count, np.nan),
+            np.full(count, None, object),
         )
 
     @property
     def error(self) -> Floats:
         """The largest residual of each program, or infinity where there is no point."""
         return np.nan_to_num(self.residuals.max(axis=1), nan=np.inf, posinf=np.inf)
+
+    def explain_substitution(self, case: int, choice: Choice, reason: str) -> None:
+        is_substitute = choice.name != AUTO and self.solver[case] not in (choice.name, None)
+        self.substitution[case] = substitution(self.solver[case], choice.name, reason) if is_substitute else None
 
     def put(self, cases: Indices | int, other: "Answers", index: Indices | int) -> None:
         """Copy the rows `index` of `other` into the rows `cases`, except for the seconds."""
@@ -87,6 +97,8 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
     accepted = accepted or ALLOWANCE * choice.tolerance
     answers = Answers.blank(programs)
     remarks: dict[int, dict[str, str]] = {}
+    # Why the named solver's answer is not used. SCIP is not even asked.
+    reasons = dict.fromkeys(range(len(programs)), "it is used only for designs") if choice.name == "scip" else {}
     pending = np.arange(len(programs))
     for name, request in choice.attempts():
         subset = programs.take(pending)
@@ -103,6 +115,8 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
         for index in np.flatnonzero(error > accepted).tolist():
             case = pending[index]
             remarks.setdefault(case, {})[name] = reply.remark[index]
+            if name == choice.name:
+                reasons[case] = _why_rejected(reply.remark[index], error[index], accepted)
             if status := _status_without_optimum(subset, index, reply, choice):
                 answers.record(case, name, reply, index)
                 answers.status[case], answers.residuals[case] = status, np.nan
@@ -117,6 +131,9 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
             feasibility = _find_feasible_point(programs, case, choice)
             if feasibility.status[0] == "infeasible":
                 answers.put(case, feasibility, 0)
+                answers.substitution[case] = None
+    for case, reason in reasons.items():
+        answers.explain_substitution(case, choice, reason)
     for case, remarks_by_solver in remarks.items():
         details = ", ".join(f"{name}: {remark}" for name, remark in remarks_by_solver.items())
         if answers.status[case] == "timeout":
@@ -124,6 +141,12 @@ def solve(programs: Programs, choice: Choice, accepted: float | None = None) -> 
         elif answers.status[case] in ("failed", "inaccurate"):
             answers.message[case] = f"no answer passed the check ({details})"
     return answers
+
+
+def _why_rejected(remark: str, error: float, accepted: float) -> str:
+    if error < INACCURATE_TOLERANCE:
+        return f"its answer has an error of {error:.1e}, and the check allows {accepted:.0e}"
+    return f"it gave no answer that passes the check ({remark})"
 
 
 def _nearly_optimal(programs: Programs, choice: Choice, accepted: float) -> tuple[Floats, Floats]:
@@ -155,7 +178,8 @@ def lower_bounds(programs: Programs, choice: Choice) -> Floats:
 
 
 def _find_feasible_point(programs: Programs, case: int, choice: Choice) -> Answers:
-    return solve(programs.take(np.array([case])).without_objective(), replace(choice, name="clarabel"))
+    choice = replace(choice, name="clarabel", options=choice.option_tables)  # the others are the named solver's
+    return solve(programs.take(np.array([case])).without_objective(), choice)
 
 
 def _status_without_optimum(programs: Programs, case: int, reply: Reply, choice: Choice) -> str | None:
@@ -179,21 +203,33 @@ def solve_mixed_integer(program: Programs, choice: Choice) -> Answers:
     There are no multipliers to check, so the caller must fix the binaries and solve again with `solve`.
     """
     answers, first, remarks = Answers.blank(program), np.array([0]), []
+    reason = "it cannot handle binary variables"
+    factor = MIP_OBJECTIVE_SIZE / (max(np.abs(program.cost).max(), program.curvature.max()) or 1)
+    terms = {name: factor * getattr(program, name) for name in ("cost", "curvature", "offset")}
+    program = replace(program, **terms, floor=factor * program.objective_floor)
     for name, request in choice.mixed_integer_attempts():
         reply, seconds = _call_solver(name, program, request)
         answers.seconds += seconds
         remarks.append(f"{name}: {reply.remark[0]}")
         claim = reply.claim[0]
         if claim == Claim.NOTHING:
+            reason = f"it gave no answer ({reply.remark[0]})"
             continue
         answers.record(first, name, reply, first)
-        gap = reply.shortfall / np.maximum(np.abs(program.objective(reply.x)), program.objective_floor)
+        answers.explain_substitution(0, choice, reason)
+        answers.shortfall /= factor
+        size = np.maximum(np.abs(program.objective(reply.x)), program.objective_floor)
+        if size[0] < MIP_RESOLUTION:
+            answers.status[0], answers.shortfall[0] = "inaccurate", np.nan
+            answers.message[0] = "no design was proved best, as the objective's largest weight hides the rest. Lower it"
+            return answers
+        gap = reply.shortfall / size
         is_proven = gap[0] <= choice.mip_gap + 1e-9 if np.isfinite(gap[0]) else reply.remark[0] == "optimal"
         if claim == Claim.INFEASIBLE or is_proven:
             answers.status[0] = "infeasible" if claim == Claim.INFEASIBLE else "optimal"
             return answers
         answers.status[0] = "timeout" if claim == Claim.TIMEOUT else "inaccurate"
         break
-    reason = "within solver.time_limit" if answers.status[0] == "timeout" else "by the solver"
-    answers.message[0] = f"no design was proved best {reason} ({', '.join(remarks)})"
+    how = "within solver.time_limit" if answers.status[0] == "timeout" else "by the solver"
+    answers.message[0] = f"no design was proved best {how} ({', '.join(remarks)})"
     return answers

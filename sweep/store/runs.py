@@ -31,6 +31,7 @@ PACKAGES = (
     "cvxpy",
     "pyscipopt",
     "mosek",
+    "gurobipy",
     "casadi",
     "ray",
 )

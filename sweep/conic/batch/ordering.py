@@ -35,7 +35,10 @@ def _minimum_degree(size: int, edges: Edges) -> Indices:
 
 def _nested_dissection(size: int, edges: Edges) -> Indices:
     """By METIS: Karypis and Kumar (1998), doi:10.1137/S1064827595287997."""
-    import pymetis
+    try:
+        import pymetis
+    except ImportError:  # it has no wheels for some platforms
+        return _minimum_degree(size, edges)
 
     graph = _graph(size, edges)
     options = pymetis.Options(ufactor=400)  # parts may be uneven, which finds smaller separators

@@ -1,26 +1,23 @@
-"""The solvers: which are installed, which are licensed, and how to call one. Each is imported when used."""
+"""The solvers: which are installed, and how to call one. Each is imported when used."""
 
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from sweep.conic.program import Programs
 from sweep.conic.solvers.base import Reply, Request
+from sweep.conic.solvers.licence import Licence, mosek_licence
 
-DIRECT = ("batch", "clarabel", "qoco")  # each has a module here; all other solvers are called through CVXPY
-
-MOSEK_LICENCE_HELP = (
-    "MOSEK has no valid licence here. Get one from mosek.com (free for academic use) and save it as "
-    "~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE, or use the solver auto."
-)
+DIRECT = ("batch", "clarabel", "qoco", "scip")  # each has a module here; all other solvers are called through CVXPY
+# The solvers that do not come with the package on every platform, and the packages that hold them.
+OPTIONAL = {"qoco": "qoco", "mosek": "mosek", "gurobi": "gurobipy"}
 
 
 class SolverInfo(NamedTuple):
     name: str
     mixed_integer: bool
-    licensed: bool | None  # None where no licence is needed, or the solver cannot be asked
+    licence: Licence | None  # None where no licence is needed, or the solver cannot be asked
 
 
 def solver_function(name: str) -> Callable[[Programs, Request], Reply]:
@@ -44,23 +41,20 @@ def cvxpy_solvers() -> dict[str, bool]:
 
 
 @cache
-def mosek_is_licensed() -> bool:
-    """Check out a licence token and return it at once, so that the test does not keep one from other users."""
-    if find_spec("mosek") is None:
+def is_installed(name: str) -> bool:
+    if name not in OPTIONAL:
+        return name in DIRECT or name in cvxpy_solvers()
+    try:
+        import_module(OPTIONAL[name])
+    except ImportError:
         return False
-    import mosek
-
-    with mosek.Env() as environment:
-        try:
-            environment.checkoutlicense(mosek.feature.pts)
-        except mosek.Error:
-            return False
-        environment.checkinall()
     return True
 
 
+def takes_binaries(name: str) -> bool:
+    return name == "scip" if name in DIRECT else cvxpy_solvers().get(name, False)
+
+
 def installed() -> list[SolverInfo]:
-    return [SolverInfo(name, False, None) for name in DIRECT] + [
-        SolverInfo(name, mixed_integer, mosek_is_licensed() if name == "mosek" else None)
-        for name, mixed_integer in sorted(cvxpy_solvers().items())
-    ]
+    names = filter(is_installed, [*DIRECT, *sorted(cvxpy_solvers())])
+    return [SolverInfo(name, takes_binaries(name), mosek_licence() if name == "mosek" else None) for name in names]

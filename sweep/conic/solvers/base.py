@@ -28,6 +28,7 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)  # under the solver's own names
     mip_gap: float = 0.0
     threads: int = 1
+    waits_for_licence: bool = False  # within the time limit, if all tokens are in use
 
 
 @dataclass

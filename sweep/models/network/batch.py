@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from sweep.conic.choice import AUTO, Choice
-from sweep.conic.solvers import mosek_is_licensed
+from sweep.conic.solvers.licence import mosek_licence
 from sweep.models.base import TaskContext
 from sweep.models.network.plant.fields import Field, Indices, all_fields, join_cases, structure_of, take_cases
 from sweep.models.network.plant.plant import Plant
@@ -110,6 +110,8 @@ class Batch:
 
     @property
     def can_be_timed(self) -> bool:
+        if self.licence and mosek_licence().is_busy:
+            return False
         return not self.plant.design and self.effort != "global" and self.cost <= COSTLIEST_SAMPLE
 
     @property
@@ -119,7 +121,7 @@ class Batch:
     @property
     def licence(self) -> str | None:
         name = self._solver_name
-        return "mosek" if name == "mosek" or (name == AUTO and self.plant.design and mosek_is_licensed()) else None
+        return "mosek" if name == "mosek" or (name == AUTO and self.plant.design and mosek_licence().is_valid) else None
 
     @property
     def nbytes(self) -> int:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sweep.conic.choice import Choice
+from sweep.conic.substitution import count_substitutions
 from sweep.conic.trial import compile_kernels, load_kernels
-from sweep.errors import InputError
+from sweep.errors import InputError, SettingError
 from sweep.models.base import Accepted, BatchModel, Forecast, Outcome, Rejected, TaskContext
 from sweep.models.network.batch import Batch
 from sweep.models.network.columns import COLUMNS
@@ -19,6 +20,9 @@ from sweep.models.network.reading.schema import NetworkSettings
 from sweep.study.block import Block
 from sweep.study.settings import Settings
 from sweep.study.text import count
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 class SafeSteps(Forecast):
@@ -90,8 +94,21 @@ class Network(BatchModel):
     def forecast(self) -> Forecast:
         return SafeSteps()
 
+    def summary(self, rows: "pl.LazyFrame") -> list[str]:
+        return [
+            f"The solver {named} was named, but {solver} answered {count(cases)}. The commonest reason: {reason}."
+            for solver, named, cases, reason in count_substitutions(rows)
+        ]
+
     def check_setup(self, settings: Settings) -> None:
-        Choice.of(**dict(settings.solver)).check()
+        choice = Choice.of(**dict(settings.solver))
+        if "ipopt" in (choice.name, *choice.option_tables):
+            raise SettingError(
+                "solver.name" if choice.name == "ipopt" else "solver.options.ipopt",
+                '[solver] is for conic solvers, so leave this out. IPOPT is used when formulation = "nonlinear" '
+                "stands at the top of the study.",
+            )
+        choice.check()
 
     def warm_up(self, notify: Callable[[str], None]) -> None:
         compile_kernels(notify)

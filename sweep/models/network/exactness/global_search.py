@@ -12,6 +12,7 @@ import pyscipopt as scip
 
 from sweep.conic.builder import Kind, Rows
 from sweep.conic.program import CONE_SIZE
+from sweep.conic.solvers.scip import row_slacks
 from sweep.models.network.plant.fields import map_fields
 from sweep.models.network.plant.reach import proven_ceiling
 from sweep.models.network.plant.scales import FAINT, scales_around
@@ -63,10 +64,7 @@ def _solve(program: PlantProgram, seconds: float) -> GlobalResult:
     model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)  # they would take most of the time, and IPOPT's starts follow
     model.setParams(SETTINGS | {"limits/time": seconds})
     x = [model.addVar(lb=lower, ub=upper) for lower, upper in zip(*_variable_bounds(program), strict=True)]
-    slacks = []
-    for row, rhs in enumerate(programs.rhs[0]):
-        entries = range(pattern.row_start[row], pattern.row_start[row + 1])
-        slacks.append(rhs - scip.quicksum(programs.values[0, k] * x[pattern.columns[k]] for k in entries))
+    slacks = list(row_slacks(programs, 0, x))
     for row in range(pattern.linear_rows):
         model.addCons(slacks[row] == 0 if row < pattern.equalities else slacks[row] >= 0)
     for row in range(pattern.linear_rows, pattern.rows, CONE_SIZE):

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from sweep.conic.choice import Choice
+from sweep.conic.choice import AUTO, Choice
+from sweep.conic.substitution import substitution
 from sweep.models.network.batch import Batch
 from sweep.models.network.exactness.theory import network_conditions
 from sweep.models.network.nonlinear.search import Search, seeded_starts, simulated_start
@@ -107,6 +108,8 @@ def add_local_rows(batch: Batch, choice: Choice, rows: Rows) -> None:
         "primal_residual": np.where(is_found, balance_error(plant, search.trajectory, search.scales), np.nan),
     }
     columns.put(EVERY_CASE, own_columns | network_conditions(plant))
+    for case in np.flatnonzero(is_found) if choice.name != AUTO else ():
+        columns.remark(case, substitution(columns["solver"][case], choice.name, "the formulation is nonlinear"))
     rows.describe(every_case, plant, search.scales, search.trajectory, is_found)
     rows.describe_true_plants(every_case, plant, search.scales, search.trajectory, is_found)
     rows.add_trajectories(every_case, plant, quantities_of(plant, search.trajectory), is_found)

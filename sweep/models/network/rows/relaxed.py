@@ -107,7 +107,7 @@ def _plan_window(window: Plant, choice: Choice) -> tuple[np.ndarray, Trajectory]
 def _solver_columns(answers: Answers) -> dict[str, Any]:
     return {
         "status": answers.status,
-        "message": answers.message,
+        "message": np.where(answers.message.astype(bool), answers.message, answers.substitution),
         "variables": answers.x.shape[1],
         "solver": answers.solver,
         "iterations": answers.iterations,
