@@ -3,6 +3,7 @@
 import math
 import pickle
 import queue
+import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
@@ -42,12 +43,15 @@ def _actor_class() -> type:
                     return node, f"has another version of sweep: {found}, against {expected} here"
                 self.worker = pickle.loads(pickled)
                 self.worker.start()
+                from sweep.engine.ray.printed import Printed
+
+                self.printed = Printed() if self.worker.study.model.reference.sources else None
             except Exception as error:
                 return node, f"cannot load sweep or the model ({error})"
             return node, None
 
-        def answer(self, message: bytes) -> bytes:
-            return self.worker.answer(message)
+        def answer(self, message: bytes) -> tuple[bytes, str]:
+            return self.worker.answer(message), self.printed.take() if self.printed else ""
 
     return Actor
 
@@ -137,8 +141,12 @@ class Actors:
     def _event(self, worker: int, reply: Future) -> Started | bytes | Died:
         error = reply.exception()
         if worker not in self._starting:
-            cause = "ran out of memory" if "memory" in type(error).__name__.lower() else "died"
-            return Died(cause) if error else reply.result()
+            if error:
+                return Died("ran out of memory" if "memory" in type(error).__name__.lower() else "died")
+            answer, printed = reply.result()
+            if printed:
+                print(printed, end="", file=sys.stderr, flush=True)
+            return answer
         if error:
             self._require_head()
             self._failed_starts += 1

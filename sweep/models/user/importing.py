@@ -17,6 +17,7 @@ from sweep.errors import SettingError
 from sweep.models.base import Reference
 from sweep.models.user.interface import Model
 from sweep.models.user.sources import fault, read_source
+from sweep.models.user.surroundings import surroundings
 
 
 def _folder_with(reference: Reference) -> Path:
@@ -76,11 +77,21 @@ class Modules:
         # Cached bytecode goes by a file's size and second, and would miss a quick edit.
         wrote, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
-            yield
+            with surroundings():
+                yield
         finally:
             sys.dont_write_bytecode = wrote
             sys.meta_path.remove(self)
             self._loaded = self._imported()
+
+    def place_of(self, error: BaseException) -> str:
+        """The model's own file and line that led to an error. Empty if none did."""
+        places = [
+            f"{frame.f_code.co_filename}, line {line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if not self._tops or str(frame.f_globals.get("__name__")).partition(".")[0] in self._tops
+        ]
+        return places[-1] if places else ""
 
     def import_class(self) -> type:
         module_name, _, class_name = self._reference.name.rpartition(":")
@@ -91,8 +102,7 @@ class Modules:
             with self.active():
                 found = getattr(importlib.import_module(module_name), class_name, None)
         except (Exception, SystemExit) as error:
-            frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename.startswith(folder)]
-            place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
+            place = f" at {own}" if (own := self.place_of(error)) else ""
             raise fault(f"importing {module_name} fails{place}: {type(error).__name__}: {error}. Mend it.") from None
         finally:
             sys.path.append(sys.path.pop(sys.path.index(folder)))  # it stays, for what lies beside the source

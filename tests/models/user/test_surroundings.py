@@ -1,0 +1,78 @@
+"""Models that print, or start processes of their own."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from support import cli, rows, write
+
+import sweep
+
+SOURCE = """
+import ctypes, multiprocessing, os, signal, sys
+from pydantic import BaseModel
+import sweep
+
+print("IMPORTED")
+
+def square(n):
+    return n * n
+
+class Busy(sweep.Model):
+    table = "busy"
+    class Schema(BaseModel):
+        n: int = 1
+    def solve(self, case):
+        print("PYTHON", case.n)
+        print("ERROR", case.n, file=sys.stderr)
+        ctypes.CDLL(None).printf(b"COMPILED %d\\n", case.n)
+        context = multiprocessing.get_context("fork")
+        child = context.Process(target=signal.pause)
+        child.start()
+        child.terminate()
+        child.join(60)
+        child.kill()
+        with context.Pool(2) as pool:
+            return {"objective": sum(pool.map(square, [case.n, 2])), "iterations": child.exitcode}
+"""
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the model forks")
+
+
+def study(cases):
+    Path("busy.py").write_text(SOURCE)
+    return write({"model": "busy.py:Busy", "axes": {"busy.n": list(range(cases))}})
+
+
+def check(table, cases, printed):
+    assert table.sort("busy.n")["objective"].to_list() == [n * n + 4 for n in range(cases)]
+    assert set(table["iterations"]) == {-signal.SIGTERM}
+    lines = [line for line in printed.splitlines() if line.startswith(("PYTHON", "ERROR", "COMPILED"))]
+    assert sorted(lines) == sorted(f"{kind} {n}" for kind in ("PYTHON", "ERROR", "COMPILED") for n in range(cases))
+
+
+@pytest.mark.slow
+def test_in_this_process(capfd, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    table = rows(study(5))
+    out, err = capfd.readouterr()
+    check(table, 5, err)
+    assert not out
+
+
+@pytest.mark.parametrize(
+    ("workers", "cases"),
+    [pytest.param(1, 3, marks=pytest.mark.slow), *(pytest.param(n, 200, marks=pytest.mark.soak) for n in (0, 2))],
+)
+def test_from_the_command(workers, cases):
+    done = cli("run", study(cases), "--out", "out", "--workers", workers)
+    assert (done.returncode, done.stdout) == (0, "")
+    check(sweep.scan("out").collect(), cases, done.stderr)
+
+
+@pytest.mark.slow
+def test_json_stays_valid():
+    done = cli("solve", study(1), "--format", "json")
+    assert json.loads(done.stdout)[0]["objective"] == 4
+    assert {"IMPORTED", "PYTHON 0", "COMPILED 0"} <= set(done.stderr.splitlines())
