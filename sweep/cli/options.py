@@ -43,7 +43,16 @@ def _read_assignment(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, like --set time.step=0.5.")
     key = key.strip().replace('"', "")
+    parsed = _parse(value)
+    # If text may follow it, then it ends in a comment, and TOML has cut it short.
+    is_whole = list(parsed) == ["value"] and not _parse(f"{value} !")
+    return key, parsed["value"] if is_whole else value.strip()
+
+
+def _parse(value: str) -> dict[str, Any]:
+    from sweep.study.overrides import SpelledFloat  # imports NumPy, which `--help` must not wait for
+
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return tomllib.loads(f"value = {value}", parse_float=SpelledFloat)
     except (ValueError, RecursionError):
-        return key, value.strip()
+        return {}

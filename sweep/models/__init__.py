@@ -10,6 +10,7 @@ from sweep.errors import SettingError, suggest
 from sweep.models.base import BatchModel, Reference
 from sweep.models.outputs import Outputs
 from sweep.models.user.interface import Model
+from sweep.study.document import DEFAULT_MODEL
 
 BUILT_IN = {
     "relaxation": "sweep.models.network.model:Network",
@@ -17,7 +18,6 @@ BUILT_IN = {
     "penicillin": "sweep.models.nonconvex.penicillin.model:Penicillin",
     "heat_recovery": "sweep.models.nonconvex.heat_recovery.model:HeatRecovery",
 }
-DEFAULT_MODEL = "relaxation"
 # The modules that hold a built-in model's OUTPUTS, where they differ from those of users' models.
 DECLARATIONS = {"relaxation": "sweep.models.network.outputs"}
 ENTRY_POINTS = "sweep.models"

@@ -7,6 +7,7 @@ A part's stamp shows them. In a part without a stamp, they are the rows whose id
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ from sweep.store.files import Folder, decode, read_table, write_table
 from sweep.store.parts import Warn, draft_replacement, intact_parts, parts, replace_parts, stamp_of
 from sweep.store.places import Place
 from sweep.store.runs import Run, ids_under
+from sweep.study.corrections import has_corrected_cases
 from sweep.study.study import Study
 from sweep.study.text import count
 
@@ -66,7 +68,7 @@ def _with_other_ids(
     if may_run_code or not run.sources:
         with suppress(InputError):
             study = run.rebuild_study(folder)
-    if study:
+    if study and not (run.rounds_numbers and has_corrected_cases(study)):
         samples = {
             path: _fit(study, run, t.take(np.arange(0, len(t), -(-len(t) // SAMPLED_ROWS))))
             for path, t in tables.items()
@@ -91,10 +93,12 @@ def _fit(study: Study, run: Run, table: pa.Table) -> np.ndarray:
     fits = np.zeros(len(rows), bool)
     for places in groups.values():
         (block,) = study.blocks_at([rows[place] for place in places])
-        for place, case_id in zip(places, ids_under(block, run.revision), strict=True):
+        # Settings that were refused then may be valid now.
+        refused = replace(block, id_data=block.id_data | {"settings": study.invalid_settings(block.shared_cells)})
+        for place, *ids in zip(places, ids_under(block, run.revision), ids_under(refused, run.revision), strict=True):
             # Settings that were valid then may be refused now, and then their ids cannot be made again.
             is_unknown = isinstance(block.settings, InputError) and rows[place]["status"] != "invalid"
-            fits[place] = is_unknown or case_id == rows[place]["case_id"]
+            fits[place] = is_unknown or rows[place]["case_id"] in ids
     return fits
 
 

@@ -25,7 +25,7 @@ from sweep.study.document import Document, leaves, value_at
 from sweep.study.outputs import without_outputs
 from sweep.study.settings import locate
 from sweep.study.study import Study
-from sweep.study.values import Swept, is_number
+from sweep.study.values import Swept, fits_float, is_number
 
 OUTCOME = pa.schema({"status": pa.string(), "message": pa.string()})
 RUN = pa.field("run", pa.int64())
@@ -62,10 +62,15 @@ def to_array(values: Any, wanted: pa.DataType) -> pa.Array:
     return pa.array(values, from_pandas=True).cast(wanted)
 
 
-def _widest(types: set[pa.DataType]) -> pa.DataType:
+def _widest(types: set[pa.DataType], has_large: bool) -> pa.DataType:
+    """`has_large` says that there is a whole number that a float would round."""
     if len(types) == 1:
         return next(iter(types))
-    return pa.float64() if types == {pa.int64(), pa.float64()} else pa.string()
+    return pa.float64() if types == {pa.int64(), pa.float64()} and not has_large else pa.string()
+
+
+def _is_large(value: Any) -> bool:
+    return isinstance(value, int) and not fits_float(value)
 
 
 def _values_by_key(study: Study) -> tuple[dict[str, dict[str, set[str]]], set[str]]:
@@ -83,7 +88,7 @@ def _values_by_key(study: Study) -> tuple[dict[str, dict[str, set[str]]], set[st
 
 
 def _comparable(value: Any) -> str:
-    number = constant(value)
+    number = value if _is_large(value) else constant(value)
     return as_text(_without_marks(value) if number is None else number)
 
 
@@ -152,7 +157,9 @@ class Layout:
         keys = [name for study in versions for name in study.columns]
         if len(versions) > 1:
             keys += [setting_column(key, self._variant_names) for key in _differing_keys(versions)]
-        settings = {key: _widest({t for study in versions for t in self._types(study, key)}) for key in keys}
+        self._large = {key for key in keys for study in versions if self._has_large(study, key)}
+        types = {key: {kind for study in versions for kind in self._types(study, key)} for key in keys}
+        settings = {key: _widest(types[key], key in self._large) for key in keys}
         if len(set(revisions.values())) > 1:
             settings[REVISION] = pa.string()
 
@@ -187,12 +194,19 @@ class Layout:
             return value if number is None else number
         return value
 
+    def _has_large(self, study: Study, column: str) -> bool:
+        if (cells := study.columns.get(column)) is not None:
+            return cells.dtype.kind == "i" and any(map(_is_large, cells[np.abs(cells) > 2**53].tolist()))
+        return any(_is_large(self._value(study, choice, column)) for choice in study.choices())
+
     def _types(self, study: Study, column: str) -> set[pa.DataType]:
         if column in study.columns:
             return {_TYPES[study.columns[column].dtype.kind]}
         types, key = set(), setting_key(column, self._variant_names)
         for value in (self._value(study, choice, column) for choice in study.choices()):
-            if is_number(value):
+            if _is_large(value):
+                types.add(pa.int64() if abs(value) < 2**63 else pa.string())
+            elif is_number(value):
                 types.add(pa.int64() if locate(study.schema, key).is_count and are_whole(value) else pa.float64())
             elif value is not None:
                 types.add(pa.bool_() if isinstance(value, bool) else pa.string())
@@ -234,7 +248,8 @@ class Layout:
                 self.schema = self.schema.insert(1 + len(self._setting_names), field)
                 self._setting_names.append(field.name)
             else:
-                self.schema = self.schema.set(at, field.with_type(_widest({field.type, self.schema.field(at).type})))
+                widest = _widest({field.type, self.schema.field(at).type}, field.name in self._large)
+                self.schema = self.schema.set(at, field.with_type(widest))
 
     def _derive(self, table: pa.Table, field: pa.Field) -> pa.Array:
         """A setting's column that the table lacks, from the study of each row's run."""

@@ -16,8 +16,11 @@ from sweep.models.base import Reference
 from sweep.store.files import FORMAT, Draft, Folder, read_files, read_if_intact, write_table
 from sweep.store.parts import Warn
 from sweep.study.block import Block
+from sweep.study.corrections import has_corrected_cases
 from sweep.study.data import DataFiles, Samples
+from sweep.study.document import tag_dates, untag_dates
 from sweep.study.outputs import without_outputs
+from sweep.study.sample import draws_whole_numbers
 from sweep.study.study import Study
 
 SUPERSEDED = ".superseded.parquet"  # the stored cases that are not of a run's study
@@ -58,7 +61,8 @@ def _data_digests(study: Study) -> dict[str, str]:
 def fingerprint(study: Study) -> str:
     """The same for runs of the same cases. The study's blocks must have been read, and with them its data."""
     deciding = {key: value for key, value in without_outputs(study.document, study.outputs).items() if key != "name"}
-    text = json.dumps([study.schema.revision, deciding, _data_digests(study)], sort_keys=True)
+    parts = [study.schema.revision, tag_dates(deciding), _data_digests(study)]
+    text = json.dumps(parts + ["corrected"] * has_corrected_cases(study), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -90,6 +94,7 @@ class Run:
     source_folder: str
     shard: list[int] | None = None
     superseded: int = 0  # how many stored cases are not of this study
+    rounds_numbers: bool = True  # as the releases did whose records lack this field
     format: int = FORMAT
     started: str = field(default_factory=now)
     finished: str | None = None
@@ -106,7 +111,7 @@ class Run:
             run=number,
             name=study.name,
             study_file=os.path.abspath(study.path),
-            study=study.document,
+            study=tag_dates(study.document),
             fingerprint=fingerprint(study),
             cases=cases,
             data=_data_digests(study),
@@ -116,6 +121,7 @@ class Run:
             sources=dict(reference.sources),
             source_folder=reference.root,
             shard=list(shard) if shard else None,
+            rounds_numbers=False,
         )
 
     def save(self, folder: Folder) -> None:
@@ -133,7 +139,9 @@ class Run:
                 raise InputError(f"{copy} is missing or damaged. Run its study again to restore it.")
             files.kept[request] = Samples.from_table(digest, table)
         reference = Reference(self.model, tuple(sorted(self.sources.items())), self.source_folder)
-        return Study(path, {**self.study, "name": self.name}, {}, files, lambda *_: load_model(reference))
+        study = Study(path, {**untag_dates(self.study), "name": self.name}, {}, files, lambda *_: load_model(reference))
+        was_rounded = self.rounds_numbers and draws_whole_numbers(study.schema, study.document)
+        return study.with_overrides({"sample.whole": "rounded"}) if was_rounded else study
 
 
 def save_data(folder: Folder, study: Study) -> None:

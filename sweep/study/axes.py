@@ -1,5 +1,6 @@
 """Axes: the lists, ranges and variants that a study multiplies into cases."""
 
+import datetime
 import json
 import math
 from collections.abc import Container, Iterator
@@ -10,8 +11,8 @@ import numpy as np
 
 from sweep.errors import InputError, SettingError, suggest
 from sweep.study.document import SPACINGS, Document, varied_keys
-from sweep.study.settings import Settings, check_keys, locate
-from sweep.study.values import is_number, read_number
+from sweep.study.settings import Place, Settings, check_keys, locate
+from sweep.study.values import EXACT_FLOATS, fits_float, is_number, read_number, written_number
 
 MAX_POINTS = 10_000_000
 RANGE_KEYS = (*SPACINGS, "points")
@@ -52,6 +53,8 @@ def as_text(value: Any) -> str:
             return [plain(inner) for inner in item]
         if isinstance(item, float) and not math.isfinite(item):
             return str(item)
+        if isinstance(item, datetime.date | datetime.time):
+            return item.isoformat()
         return int(item) if isinstance(item, float) and item.is_integer() and abs(item) < 1e15 else item
 
     value = plain(value)
@@ -69,7 +72,16 @@ def constant(raw: Any) -> float | None:
 
 def are_whole(numbers: float | np.ndarray) -> bool:
     """Whether they fit a column of integers."""
-    return bool(np.all(np.abs(np.asarray(numbers, float)) < 1e15) and np.all(numbers % 1 == 0))
+    return bool(np.all(np.abs(np.asarray(numbers, float)) < 2**63) and np.all(numbers % 1 == 0))
+
+
+def _is_beyond_floats(place: Place, value: Any) -> bool:
+    """Whether a float may not stand for this value of the key."""
+    if place.numeric and not place.numeric.exact:
+        return False
+    if (number := written_number(value) if place.numeric or is_number(value) else None) is not None:
+        return not fits_float(number) or (isinstance(number, int) and abs(number) >= 2**63)
+    return place.is_count and isinstance(value, str) and EXACT_FLOATS <= abs(constant(value) or 0) < math.inf
 
 
 def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> np.ndarray:
@@ -78,6 +90,12 @@ def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> 
     if not isinstance(values, np.ndarray):
         if all(isinstance(value, bool) for value in values):
             return np.array(values)
+        if beyond := [value for value in values if _is_beyond_floats(place, value)]:
+            if all(type(value) is int and abs(value) < 2**63 for value in values):
+                return np.array(values, np.int64)
+            if all(isinstance(value, float) for value in beyond) and all(map(is_number, values)) and not place.is_count:
+                return np.array(values, float)
+            return np.array([as_text(value) for value in values], dtype=object)
         numbers = [constant(value) if place.numeric or is_number(value) else None for value in values]
         if None in numbers:
             return np.array([as_text(value) for value in values], dtype=object)
@@ -87,7 +105,16 @@ def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> 
 
 def make_axis(schema: type[Settings], source: str, values: dict[str, Any]) -> Axis:
     cells = {key: column(schema, key, items) for key, items in values.items()}
-    if all(locate(schema, key).numeric and cells[key].dtype.kind in "if" for key in cells):
+
+    def has_floats(key: str) -> bool:
+        place, listed = locate(schema, key), () if isinstance(values[key], np.ndarray) else values[key]
+        return (
+            bool(place.numeric)
+            and cells[key].dtype.kind in "if"
+            and not any(_is_beyond_floats(place, item) for item in listed)
+        )
+
+    if all(map(has_floats, cells)):
         return Axis(source, cells)
     lists = [cells[key].tolist() if isinstance(items, np.ndarray) else items for key, items in values.items()]
     entries = [dict(zip(values, point, strict=True)) for point in zip(*lists, strict=True)]
@@ -194,8 +221,14 @@ def read_points(source: str, given: Document) -> int:
     return int(points)
 
 
-def _range(source: str, given: Document) -> np.ndarray:
-    return read_interval(source, given, ("points",)).at(np.linspace(0, 1, read_points(source, given)))
+def _range(source: str, given: Document) -> np.ndarray | list[int]:
+    interval, points = read_interval(source, given, ("points",)), read_points(source, given)
+    low, high = map(written_number, given.get("linear", (None, None)))
+    if isinstance(low, int) and isinstance(high, int) and max(abs(low), abs(high)) >= 10**RANGE_DIGITS:
+        step, rest = divmod(high - low, max(points - 1, 1))
+        if not rest:  # whole numbers keep all their digits
+            return [low + step * point for point in range(points)]
+    return interval.at(np.linspace(0, 1, points))
 
 
 def _refuse_repeats(axis: Axis) -> None:

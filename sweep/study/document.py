@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,22 +11,50 @@ from sweep.errors import SettingError
 
 Document = dict[str, Any]
 
+DEFAULT_MODEL = "relaxation"
 MAX_NESTING = 32
 SPACINGS = ("linear", "log")
+_DATE_TAGS: dict[str, Any] = {
+    f"toml.{kind.__name__}": kind for kind in (datetime.datetime, datetime.date, datetime.time)
+}
 
 
 def check_plain(value: Any, key: str = "", depth: int = 0) -> None:
-    """Refuse what no study can use and JSON cannot hold."""
+    """Refuse what no study can use and no results folder can hold."""
     if depth > MAX_NESTING:
         raise SettingError(key[:80], f"tables and lists nest more than {MAX_NESTING} deep. Flatten them.")
-    if isinstance(value, datetime.date | datetime.time):
-        raise SettingError(key, "a date or a clock time has no meaning here. Give a number.")
+    if isinstance(value, str) and re.search("[\ud800-\udfff]", key + value):
+        raise SettingError(key, "this text is not valid in the locale's encoding. Use UTF-8, and set PYTHONUTF8=1.")
     if isinstance(value, dict):
         for name, item in value.items():
             check_plain(item, f"{key}.{name}" if key else name, depth + 1)
     elif isinstance(value, list):
         for item in value:
             check_plain(item, key, depth + 1)
+
+
+def tag_dates(value: Any) -> Any:
+    """For JSON, which has no dates. No name in a study holds a dot, so a tag is never a study's own table."""
+    if isinstance(value, dict):
+        return {name: tag_dates(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [tag_dates(item) for item in value]
+    return next(({tag: value.isoformat()} for tag, kind in _DATE_TAGS.items() if isinstance(value, kind)), value)
+
+
+def untag_dates(value: Any) -> Any:
+    if isinstance(value, list):
+        return [untag_dates(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1 and (tag := next(iter(value))) in _DATE_TAGS:
+        return _DATE_TAGS[tag].fromisoformat(value[tag])
+    return {name: untag_dates(item) for name, item in value.items()}
+
+
+def has_default_model(document: Document) -> bool:
+    """Only that model reads data files. In any other, a key named `file` is the model's own."""
+    return document.get("model", DEFAULT_MODEL) == DEFAULT_MODEL
 
 
 def native_path(path: str) -> str:
@@ -71,6 +100,14 @@ def flatten(
 
 def leaves(document: Document) -> Iterator[tuple[str, Any]]:
     return flatten(document, lambda *_: False)
+
+
+def scalars(value: Any) -> Iterator[Any]:
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from scalars(item)
+    else:
+        yield value
 
 
 def _is_range(key: str, table: Document) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from sweep.errors import SettingError, suggest
 from sweep.study.axes import Axis, as_text, constant
 from sweep.study.document import Document, flatten
+from sweep.study.values import is_number
 
 # For each axis that a rule names (by its number), which points match.
 Rule = dict[int, np.ndarray]
@@ -40,8 +41,12 @@ def read_rules(document: Document, axes: list[Axis], example_key: str) -> tuple[
 def matches(cells: np.ndarray, wanted: Any) -> np.ndarray:
     if cells.dtype.kind not in "if":
         return np.array([as_text(cell) == as_text(wanted) for cell in cells.tolist()])
-    number = constant(wanted)
-    return np.zeros(len(cells), bool) if number is None else np.isclose(cells, number, rtol=1e-9, atol=0)
+    if (number := constant(wanted)) is None:
+        return np.zeros(len(cells), bool)
+    # A number may be given to ten digits. But whole numbers that differ only in later ones, like seeds, are different.
+    is_equal = cells.astype(object) == (wanted if is_number(wanted) else number)
+    is_near = np.isclose(cells, number, rtol=1e-9, atol=0) & ~((np.round(cells) == cells) & number.is_integer())
+    return is_equal if is_equal.any() else is_near
 
 
 def excluded(rules: list[Rule], points: dict[int, Any], count: int) -> np.ndarray:

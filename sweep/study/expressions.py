@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -76,6 +77,8 @@ class Expression:
 def parse(text: str) -> Expression:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Move parts to [parameters].")
+    if re.search(r"#.*\n\s*[^\s#]", text):
+        raise InputError(f"in {text!r}, the comment would hide the lines after it. Move it out of the quotes.")
     names: set[str] = set()
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -4,7 +4,16 @@ import os
 from pathlib import Path
 
 from sweep.errors import InputError, SettingError
-from sweep.study.document import SPACINGS, Document, leaves, merge, move_paths, native_path, varied_keys
+from sweep.study.document import (
+    SPACINGS,
+    Document,
+    has_default_model,
+    leaves,
+    merge,
+    move_paths,
+    native_path,
+    varied_keys,
+)
 from sweep.study.toml_file import read_toml
 
 MAX_EXTENDS = 32
@@ -15,8 +24,11 @@ def read_merged(path: Path) -> tuple[Document, dict[str, str]]:
     """The file merged over those that it extends, and the file that set each key."""
     merged: Document = {}
     origins: dict[str, str] = {}
-    for file, document in reversed(_chain(path)):
-        document = move_paths(document, file.parent, path.parent)
+    chain = _chain(path)
+    has_data_files = has_default_model(next((document for _, document in chain if "model" in document), {}))
+    for file, document in reversed(chain):
+        if has_data_files:
+            document = move_paths(document, file.parent, path.parent)
         source, _, name = str(document.get("model")).rpartition(":")
         if source.endswith(".py"):
             document["model"] = f"{move_paths(source, file.parent, path.parent, 'file')}:{name}"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from sweep.study.document import tag_dates
 from sweep.study.expressions import Expression
 from sweep.study.values import Series, Swept, is_number
 
@@ -54,7 +55,7 @@ def plain(value: Any, swept: list[str]) -> Any:
 def case_ids(deciding: dict[str, Any], numbers: Mapping[str, np.ndarray], count: int) -> list[str]:
     """The text is written once for the block, and each case only fills in its numbers."""
     swept: list[str] = []
-    pieces = _SLOT.split(json.dumps(plain(deciding, swept), sort_keys=True, separators=(",", ":")))
+    pieces = _SLOT.split(json.dumps(plain(deciding, swept), sort_keys=True, separators=(",", ":"), default=tag_dates))
     head = hashlib.sha256(pieces[0].encode())
     tail = "".join("%s" + piece.replace("%", "%%") for piece in pieces[2::2])
     texts = [_spell(numbers[swept[int(slot)]]) for slot in pieces[1::2]]

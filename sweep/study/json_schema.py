@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from sweep.study.sample import METHODS
+from sweep.study.sample import METHODS, WHOLE
 from sweep.study.settings import Settings
 from sweep.study.values import Series
 
@@ -25,7 +25,12 @@ STUDY_PROPERTIES = {
     "sample": _or_false(
         {
             "type": "object",
-            "properties": {"method": {"enum": METHODS}, "points": {"type": "integer"}, "seed": {"type": "integer"}},
+            "properties": {
+                "method": {"enum": METHODS},
+                "points": {"type": "integer"},
+                "seed": {"type": "integer"},
+                "whole": {"enum": WHOLE},
+            },
             "additionalProperties": _or_false({"anyOf": [_ENDS, _RANGE]}),
         }
     ),

@@ -1,5 +1,7 @@
 """`--set KEY=VALUE`: changes that win over the file, its axes and its variants."""
 
+import datetime
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -7,29 +9,52 @@ import numpy as np
 
 from sweep.errors import SettingError, suggest
 from sweep.study.axes import RANGE_KEYS, as_text, constant, setting_key, split_keys, table, varied
-from sweep.study.document import Document, check_plain, move_paths, with_value, within
+from sweep.study.document import Document, check_plain, has_default_model, move_paths, with_value, within
 from sweep.study.extends import VARYING, extend
 
 
+class SpelledFloat(float):
+    """A number from the command line, which may be a label like 1.10."""
+
+    text: str
+
+    def __new__(cls, text: str) -> "SpelledFloat":
+        number = super().__new__(cls, text)
+        number.text = text
+        return number
+
+
 def _as_toml_value(key: str, value: Any) -> Any:
-    """Python callers may pass arrays, tuples and paths."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+    """Python callers may pass arrays, tuples, paths and members of an Enum."""
+    if isinstance(value, np.matrix):
+        value = np.asarray(value)  # each row of a matrix is a matrix again
+    if isinstance(value, np.ndarray) and value is not np.ma.masked:
+        return _as_toml_value(key, list(value) if value.ndim else value[()])
     if isinstance(value, list | tuple | range):
         return [_as_toml_value(key, item) for item in value]
     if isinstance(value, dict):
         return {str(name): _as_toml_value(key, item) for name, item in value.items()}
     if isinstance(value, Path):
         return str(value)
-    check_plain(value, key)
-    if not isinstance(value, str | int | float):
-        raise SettingError(key, f"{value!r} cannot stand in a study. Give a number, text, a list or a table.")
-    return value
+    if isinstance(value, Enum):
+        return _as_toml_value(key, value.value)
+    if isinstance(value, np.datetime64):
+        nearest = value.astype("datetime64[D]" if value.dtype == "datetime64[D]" else "datetime64[us]")
+        value = nearest.item() if nearest == value and isinstance(nearest.item(), datetime.date) else value
+    elif isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if not isinstance(value, str | int | float | datetime.date | datetime.time):
+        remedy = "Give false for it." if value is None else "Give a number, text, a date, a list or a table."
+        raise SettingError(key, f"{value!r} cannot stand in a study. {remedy}")
+    return float(value) if isinstance(value, float) else value
 
 
 def override(document: Document, key: str, value: Any, folder: Path) -> Document:
     """The name of a variant axis chooses one of its labels, even if a top-level key has that name too."""
-    value = move_paths(_as_toml_value(key, value), Path(), folder, key)
+    spelling, value = getattr(value, "text", None), _as_toml_value(key, value)
+    check_plain(value, key)
+    if has_default_model(document):
+        value = move_paths(value, Path(), folder, key)
     section, _, rest = key.partition(".")
     if key == "extends":
         raise SettingError(key, "cannot be set from outside. Change it in the file.")
@@ -40,7 +65,7 @@ def override(document: Document, key: str, value: Any, folder: Path) -> Document
     variants = table(document, "variants")
     if key in variants:
         labels = table(variants, key, f"variants.{key}")
-        label = _label(key, labels, value)
+        label = spelling if spelling in labels else _label(key, labels, value)
         return {**document, "variants": {**variants, key: {label: labels[label]}}}
     key = setting_key(key, variants)
     if section == "variants" and rest.count(".") >= 2:
@@ -62,7 +87,7 @@ def _set_varied(document: Document, section: str, key: str, value: Any) -> Docum
 
 
 def _label(axis: str, labels: Document, value: Any) -> str:
-    """A label like 1.0 arrives as a number, without its spelling."""
+    """A number chooses the one label that stands for it."""
     if (label := as_text(value)) in labels:
         return label
     if len(equal := [label for label in labels if constant(label) == value]) == 1:

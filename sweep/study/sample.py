@@ -1,17 +1,20 @@
 """`[sample]`: one more axis, whose points are drawn from a box."""
 
 import itertools
+import math
 import warnings
 
 import numpy as np
 
 from sweep.errors import SettingError, suggest
-from sweep.study.axes import MAX_POINTS, Axis, make_axis, read_interval, read_points, varied
+from sweep.study.axes import MAX_POINTS, Axis, Interval, make_axis, read_interval, read_points, varied
 from sweep.study.document import Document
 from sweep.study.settings import Settings, locate
+from sweep.study.values import EXACT_FLOATS, written_number
 
 METHODS = ("sobol", "latin_hypercube", "random", "vertices")
-OWN_KEYS = ("method", "points", "seed")
+OWN_KEYS = ("method", "points", "seed", "whole")
+WHOLE = ("uniform", "rounded")
 
 
 def read_sample(schema: type[Settings], document: Document, example_key: str) -> list[Axis]:
@@ -23,6 +26,8 @@ def read_sample(schema: type[Settings], document: Document, example_key: str) ->
         raise SettingError("sample.method", f"{method!r} is not known. {suggest(str(method), METHODS)}")
     if type(seed) is not int or seed < 0:
         raise SettingError("sample.seed", "give a whole number, 0 or more.")
+    if given.get("whole", WHOLE[0]) not in WHOLE:
+        raise SettingError("sample.whole", f"{given['whole']!r} is not known. {suggest(str(given['whole']), WHOLE)}")
     intervals = {}
     for key, ends in sorted(given.items()):  # sorted: the order of keys changes no case
         if key in OWN_KEYS:
@@ -36,12 +41,46 @@ def read_sample(schema: type[Settings], document: Document, example_key: str) ->
         raise SettingError("sample", f'names no key. Add one like "{example_key}" = {{ log = [0.1, 10] }}.')
 
     fractions = _unit_points(method, given, len(intervals), seed)
-    values = {}
+    values, is_uniform = {}, draws_whole_numbers(schema, document)
     for (key, interval), along in zip(intervals.items(), fractions.T, strict=True):
-        numeric = locate(schema, key).numeric
-        values[key] = interval.at(along).round() if numeric and numeric.whole else interval.at(along)
-    _, first = np.unique(np.column_stack(list(values.values())), axis=0, return_index=True)
-    return [make_axis(schema, "sample", {key: drawn[np.sort(first)] for key, drawn in values.items()})]
+        if not _is_whole(schema, key):
+            values[key] = interval.at(along)
+        else:
+            values[key] = _whole_numbers(key, given[key], interval, along) if is_uniform else interval.at(along).round()
+    ranks = [np.unique(drawn, return_inverse=True)[1] if drawn.dtype == object else drawn for drawn in values.values()]
+    first = np.sort(np.unique(np.column_stack(ranks), axis=0, return_index=True)[1])
+    distinct = {key: drawn[first].tolist() if drawn.dtype == object else drawn[first] for key, drawn in values.items()}
+    return [make_axis(schema, "sample", distinct)]
+
+
+def _is_whole(schema: type[Settings], key: str) -> bool:
+    numeric = locate(schema, key).numeric
+    return bool(numeric and numeric.whole)
+
+
+def draws_whole_numbers(schema: type[Settings], document: Document) -> bool:
+    """Whether it has keys of whole numbers, and draws them uniformly."""
+    given = varied(document, "sample")
+    is_uniform = given.get("whole") != "rounded" and given.get("method") != "vertices"
+    return is_uniform and any(_is_whole(schema, key) for key in given if key not in OWN_KEYS)
+
+
+def _whole_numbers(key: str, given: Document | list, interval: Interval, fractions: np.ndarray) -> np.ndarray:
+    """Each takes the stretch from a half below it to a half above it, so the ends are as likely as the others."""
+    written = map(written_number, next(iter(given.values())) if isinstance(given, dict) else given)
+    ends = [number or end for number, end in zip(written, (interval.low, interval.high), strict=True)]
+    low, high = math.ceil(min(ends)), math.floor(max(ends))
+    if low > high:
+        raise SettingError(f"sample.{key}", "takes whole numbers, and none lies between these ends. Widen them.")
+    if ends[0] > ends[1]:
+        fractions = 1 - fractions
+    if interval.is_log:
+        steps = np.round((low - 0.5) * ((high + 0.5) / (low - 0.5)) ** fractions) - low
+    else:
+        steps = np.floor(fractions * float(high - low + 1))
+    if max(-low, high) < EXACT_FLOATS:
+        return np.clip(low + steps, low, high)
+    return np.array([low + min(max(int(step), 0), high - low) for step in steps.tolist()], object)
 
 
 def _unit_points(method: str, given: Document, dimensions: int, seed: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sweep.errors import InputError, SettingError
-from sweep.study.axes import Axis, as_text, read_axes, read_variants, refuse_overlaps, wiped_tables
+from sweep.study.axes import Axis, as_text, constant, read_axes, read_variants, refuse_overlaps, wiped_tables
 from sweep.study.block import Block, Choice, Span
 from sweep.study.data import DataFiles
 from sweep.study.document import Document, leaves, merge, value_at, with_value, within
@@ -285,15 +285,23 @@ class Study:
         except SettingError as error:
             return self._errors.setdefault(choice, SettingError(error.key, error.problem))
 
+    def invalid_settings(self, cells: Mapping[str, Any]) -> list[Any]:
+        """What stands in an id for settings that do not fit the schema."""
+        return ["invalid", self._id_base, cells, self._swept]
+
     def _block(self, choice: Choice, numbers: dict[str, np.ndarray], count: int) -> Block:
         cells = {name: cell for _, name, cell in self._cells(choice)}
         settings = self._settings(choice)
         if isinstance(settings, SettingError):
-            deciding: Any = ["invalid", self._id_base, cells, self._swept]
+            deciding: Any = self.invalid_settings(cells)
         else:
             deciding = without_outputs(settings.deciding(), self.outputs)
         identity = {"model": self.schema.revision, "labels": self.labels(choice), "settings": deciding}
         return Block(count, settings, numbers, cells, identity)
+
+
+def _is_rounded(cell: Any, stored: Any) -> bool:
+    return as_text(cell) == as_text(stored) or (isinstance(stored, float) and constant(cell) == stored)
 
 
 def _find(axis: Axis, point: Mapping[str, Any]) -> int:
@@ -301,5 +309,9 @@ def _find(axis: Axis, point: Mapping[str, Any]) -> int:
     rows = zip(*(cells.tolist() for cells in axis.cells.values()), strict=True)
     for number, row in enumerate(rows):
         if list(map(as_text, row)) == wanted:
+            return number
+    # Earlier releases stored the nearest float of a large whole number.
+    for number in range(len(axis)):
+        if all(_is_rounded(cells[number : number + 1].tolist()[0], point[name]) for name, cells in axis.cells.items()):
             return number
     raise InputError(f"{axis.source} has no point {', '.join(wanted)}.")

@@ -1,6 +1,8 @@
 """What may stand where a study expects a number."""
 
+import datetime
 import math
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -9,6 +11,8 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, Validat
 from sweep.errors import InputError
 from sweep.study.data import Samples
 from sweep.study.expressions import CONSTANTS, Expression, parse
+
+EXACT_FLOATS = 2**53  # below this, every whole number is a float
 
 
 class Section(BaseModel):
@@ -28,6 +32,20 @@ def is_number(raw: Any) -> bool:
     return isinstance(raw, int | float) and not isinstance(raw, bool)
 
 
+def written_number(raw: Any) -> int | float | None:
+    """A number as it was written, also in quotes if it is whole."""
+    if isinstance(raw, str) and re.fullmatch(r"\s*[-+]?(0|[1-9][0-9]{0,999})\s*", raw):
+        return int(raw)
+    return raw if is_number(raw) else None
+
+
+def fits_float(number: int | float) -> bool:
+    """Whether `read_number` leaves it as it is."""
+    if isinstance(number, int):
+        return number.bit_length() <= 1000 and float(number) == number
+    return number != 0 or math.copysign(1, number) > 0
+
+
 def read_number(raw: Any) -> float | Expression:
     """A number, or an expression, which becomes a number if it names nothing."""
     if isinstance(raw, str):
@@ -35,6 +53,8 @@ def read_number(raw: Any) -> float | Expression:
         if expression.names - {"pi", "inf"}:  # a parameter may be called e
             return expression
         raw = float(expression.evaluate(CONSTANTS.__getitem__))
+    if isinstance(raw, datetime.date | datetime.time):
+        raise InputError("a date or a clock time has no meaning here. Give a number.")
     if not is_number(raw):
         raise InputError(f"{raw!r} is not a number. Give a number, or an expression in quotes.")
     if isinstance(raw, int) and raw.bit_length() > 1000:
@@ -44,12 +64,12 @@ def read_number(raw: Any) -> float | Expression:
     return float(raw) + 0.0  # -0.0 and 0.0 are one case
 
 
-def _read_value(raw: Any, info: ValidationInfo) -> Any:
+def read_value(raw: Any, info: ValidationInfo) -> Any:
     if isinstance(raw, list):
         if any(isinstance(item, list) for item in raw):
             item = (info.context or {}).get("list_item", "entry")
             raise InputError(f"a list cannot hold lists. Give one value per {item}, or move it to [axes].")
-        return tuple(_read_value(item, info) for item in raw)
+        return tuple(read_value(item, info) for item in raw)
     if isinstance(raw, dict):
         series = Series.model_validate(raw, context=info.context)
         how = series.model_dump(include={"file", *Series.reading_keys()})
@@ -63,13 +83,14 @@ class Numeric:
     """Marks the keys whose axes are kept as arrays, and that get a numeric column."""
 
     whole: bool = False
+    exact: bool = False  # whether it takes the numbers that a float would change: large whole ones, and -0.0
 
 
-_IN_JSON_SCHEMA = WithJsonSchema({"format": "value"})
+IN_JSON_SCHEMA = WithJsonSchema({"format": "value"})
 
 # A float, Expression, Swept or Series, or a tuple of these. A Scope turns it into numbers.
-Value = Annotated[Any, PlainValidator(_read_value), _IN_JSON_SCHEMA, Numeric()]
-Count = Annotated[Any, PlainValidator(_read_value), _IN_JSON_SCHEMA, Numeric(whole=True)]
+Value = Annotated[Any, PlainValidator(read_value), IN_JSON_SCHEMA, Numeric()]
+Count = Annotated[Any, PlainValidator(read_value), IN_JSON_SCHEMA, Numeric(whole=True)]
 
 
 class Series(Section):

@@ -1,24 +1,27 @@
 """Fit a model that solves one case at a time to the engine, which deals in batches."""
 
 import hashlib
+import os
 import time
-import traceback
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
-from pydantic import BaseModel, create_model
+from pydantic import BaseModel, Field, create_model
 
 from sweep.errors import SettingError
 from sweep.models.base import Accepted, BatchModel, Outcome, Reference, Rejected, TaskContext
 from sweep.models.outputs import ModelSettings
+from sweep.models.user.drawn_defaults import drawn_defaults
 from sweep.models.user.importing import modules_of
 from sweep.models.user.interface import Model
 from sweep.models.user.result_checks import ReturnError, checked_row, long_table
 from sweep.models.user.sources import untracked_folders
-from sweep.models.user.study_schema import study_schema, values_per_case
+from sweep.models.user.study_schema import study_schema
+from sweep.models.user.study_values import values_per_case
 from sweep.study.block import Block
 from sweep.study.scope import Faults, Scope
 from sweep.study.settings import STUDY_KEYS, locate, validate
@@ -79,9 +82,11 @@ class Plugin(BatchModel):
         self._instance: Model | None = None
         self._modules, self.warnings = modules_of(reference), untracked_folders(reference)
         self.columns = pa.schema({name: ARROW_TYPES[own] for name, own in self._types.items()})
-        schema = study_schema(kind.Schema)
+        drawn = drawn_defaults(kind.Schema, reference)
+        with self._modules.active():
+            schema = study_schema(kind.Schema, drawn)
         is_optional = not any(field.is_required() for field in schema.model_fields.values())
-        table: Any = {kind.table: (schema, schema() if is_optional else ...)}
+        table: Any = {kind.table: (schema, Field({}, validate_default=True) if is_optional else ...)}
         self.settings = create_model("Settings", __base__=ModelSettings, **table)
         source = hashlib.sha256(repr(reference.sources).encode()).hexdigest()
         self.settings.revision = f"{kind.__name__} {source if reference.sources else getattr(kind, 'revision', 1)}"
@@ -99,7 +104,18 @@ class Plugin(BatchModel):
         return self._instance
 
     def _case(self, table: dict[str, Any]) -> Any:
-        return validate(self._kind.Schema, table, prefix=self._table)
+        """Cases share their lists and tables, which the model may change."""
+        own = {key: deepcopy(value) if isinstance(value, list | dict) else value for key, value in table.items()}
+        return validate(self._kind.Schema, own, prefix=self._table)
+
+    def _describe(self, error: BaseException) -> str:
+        if isinstance(error, ReturnError):
+            return str(error)
+        text, place = f"{type(error).__name__}: {error}", self._modules.place_of(error)
+        text += f" ({place})" if place else ""
+        if isinstance(error, FileNotFoundError) and not os.path.isabs(str(error.filename or "/")):
+            text += f". Paths are relative to the working folder, {os.getcwd()}, not to the study"
+        return text.encode(errors="backslashreplace").decode()
 
     def _schema_error(self, table: dict[str, Any]) -> SettingError | None:
         try:
@@ -107,7 +123,7 @@ class Plugin(BatchModel):
         except SettingError as error:
             return error
         except Exception as error:  # pydantic catches only some of what a validator may raise
-            return SettingError(self._table, f"its check fails with {_describe(error)}. Mend it, or the values.")
+            return SettingError(self._table, f"its check fails with {self._describe(error)}. Mend it, or the values.")
         return None
 
     def check_setup(self, settings: ModelSettings) -> None:
@@ -143,7 +159,7 @@ class Plugin(BatchModel):
             if trajectory is not None and batch.with_trajectories:
                 table = long_table(case, trajectory)
         except (Exception, SystemExit) as error:
-            row = {"status": "failed", "message": _describe(error)}
+            row = {"status": "failed", "message": self._describe(error)}
         return {"solve_seconds": time.perf_counter() - started} | row, table
 
     def solve(self, batch: Cases, context: TaskContext) -> Outcome:
@@ -167,7 +183,7 @@ class Plugin(BatchModel):
             with self._modules.active():
                 return [str(sentence) for sentence in self._model.summary(rows)]
         except Exception as error:  # the results are stored, and must still be reported
-            return [f"The model's summary failed: {_describe(error)}"]
+            return [f"The model's summary failed: {self._describe(error)}"]
 
 
 def _check_declaration(kind: type[Model]) -> None:
@@ -184,10 +200,3 @@ def _check_declaration(kind: type[Model]) -> None:
             raise SettingError(
                 "model", f"{kind.__name__}'s column '{name}' needs a free name, and float, int, bool or str."
             )
-
-
-def _describe(error: BaseException) -> str:
-    if isinstance(error, ReturnError):
-        return str(error)
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"

@@ -1,14 +1,23 @@
 """Check what a model's `solve` returns, and turn it into a row and a trajectory."""
 
+import datetime
 import math
 from collections.abc import Mapping
+from decimal import Decimal
+from enum import Enum
+from numbers import Number
+from pathlib import PurePath
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
 
 from sweep.errors import suggest
 from sweep.models.base import STATUSES, TRAJECTORY
+
+_WITH_WHOLE_TEXT = (str, Number, PurePath, Enum, UUID, datetime.date, datetime.time, Exception)
+_NOT_REAL = (complex, np.complexfloating, np.datetime64, np.timedelta64, np.ndarray, bytes, list, tuple)
 
 
 class ReturnError(Exception):
@@ -36,21 +45,65 @@ def checked_row(result: Any, columns: Mapping[str, type]) -> tuple[dict[str, Any
 
 
 def _cell(name: str, value: Any, kind: type) -> Any:
-    """Python's own conversions would store 2.7 as 2, and NaN or "no" as true."""
-    if isinstance(value, float | np.floating) and math.isnan(value):
-        return None
+    """Python's own conversions would store 2.7 as 2, [False] as true, and a long array as text with dots."""
     try:
-        cell, is_text = kind(value), isinstance(value, str)
-        is_changed = kind is int and (abs(cell) >= 2**63 or (not is_text and cell != value))
-        if not is_changed and not (kind is bool and is_text):
-            return cell
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise ReturnError(f"solve returned {value!r:.40} for the {kind.__name__} column '{name}'. Convert it.")
+        return _converted(_scalar(value), kind)
+    except (TypeError, ValueError, ArithmeticError):
+        shown = f"{' '.join(repr(value).split()):.40}"
+        raise ReturnError(f"solve returned {shown} for the {kind.__name__} column '{name}'. Convert it.") from None
+
+
+def _scalar(value: Any) -> Any:
+    """One value without NumPy's wrapping, or None for no value."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = None if np.ma.is_masked(value) else value.flat[0]
+    if isinstance(value, complex | np.complexfloating) and not value.imag:
+        value = value.real
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    return None if isinstance(value, float | np.floating | Decimal) and math.isnan(value) else value
+
+
+def _converted(value: Any, kind: type) -> Any:
+    """Raises an error unless the cell says all that the value does."""
+    if value is None:
+        return None
+    if kind is str:
+        if not isinstance(value, _WITH_WHOLE_TEXT):
+            raise TypeError
+        return (value if isinstance(value, str) else str(value)).encode().decode()  # refuses lone surrogates
+    if isinstance(value, _NOT_REAL) or (kind is float and isinstance(value, bool)):
+        raise TypeError
+    if isinstance(value, str) and kind is not bool:
+        value = int(value) if value.strip().lstrip("+-").isdecimal() else Decimal(value)
+    if kind is float:
+        cell = float(value)
+        # A fraction may take its nearest float. A whole number, zero and infinity must be met exactly.
+        is_changed = (isinstance(value, int) or cell in (0, math.inf, -math.inf)) and cell != value
+    else:
+        cell = kind(value)
+        is_changed = cell != value or not -(2**63) <= cell < 2**63
+    if is_changed:
+        raise ValueError
+    return cell
+
+
+def _numbers(name: Any, given: Any) -> np.ndarray:
+    if not isinstance(name, str):
+        raise ReturnError(f"the trajectory has an entry named {name!r:.40}. Name each with text.")
+    try:
+        array = np.asanyarray(given)
+        if array.dtype.kind in "biuf" and not (np.abs(array) >= 2**53).any():
+            return np.ma.filled(array.astype(float), np.nan)
+        items = array if array is given else np.array(given, object)
+        cells = [_converted(_scalar(item), float) for item in items.flat]
+    except (TypeError, ValueError, ArithmeticError):
+        raise ReturnError(f"the trajectory's '{name}' holds values that are not floats. Convert them.") from None
+    return np.array(cells, float).reshape(array.shape)
 
 
 def long_table(case: int, trajectory: Mapping[str, Any]) -> pa.Table:
-    series = {name: np.asarray(values, float) for name, values in trajectory.items()}
+    series = {name: _numbers(name, values) for name, values in trajectory.items()}
     times = series.pop("time", None)
     if times is None or times.ndim != 1 or any(values.shape != times.shape for values in series.values()):
         raise ReturnError('the trajectory needs "time", and in each other entry one number for each time.')
@@ -58,7 +111,7 @@ def long_table(case: int, trajectory: Mapping[str, Any]) -> pa.Table:
     columns = {
         "case": np.full(size, case),
         "quantity": ["state"] * size,
-        "name": np.repeat(list(series), len(times)).tolist(),
+        "name": [name for name in series for _ in times],
         "time": np.tile(times, len(series)),
         "value": np.concatenate([times[:0], *series.values()]),
     }

@@ -1,32 +1,46 @@
-"""Widen a model's schema so that any number can be an expression or an axis, and compute those numbers per case."""
+"""Widen a model's schema so that any number can be an expression or an axis."""
 
 import json
 import types
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-import numpy as np
-from pydantic import BaseModel, Discriminator, Field, Tag, create_model
+from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, create_model
 from pydantic.fields import FieldInfo
 
-from sweep.study.expressions import Expression
+from sweep.errors import InputError
+from sweep.models.user.drawn_defaults import Key
+from sweep.models.user.study_values import number_type, or_none, written_type
 from sweep.study.identity import plain
-from sweep.study.scope import Scope
-from sweep.study.values import Count, Section, Series, Swept, Value
+from sweep.study.values import Section
 
 Schemas = tuple[type[BaseModel], ...]
 
+_DRAWN = "drawn anew in each process"
 
-def study_schema(schema: type[BaseModel], outer: Schemas = ()) -> type[Section]:
+
+def study_schema(schema: type[BaseModel], drawn: set[Key], outer: Schemas = ()) -> type[Section]:
     """The schema of the study file. It has no limits: each case is checked against the model's own schema later.
 
-    `outer` has the tables around this one.
+    `drawn` has the keys whose defaults cannot be used, and `outer` the tables around this one.
     """
     fields: dict[str, Any] = {}
     for name, field in schema.model_fields.items():
         accepted = field.validation_alias if isinstance(field.validation_alias, str) else field.alias
-        info = Field(_default(field), alias=field.alias, serialization_alias=accepted)
-        fields[name] = (_study_type(field.annotation, (*outer, schema)), info)
+        kind = _study_type(field.annotation, drawn, (*outer, schema), field.default is None)
+        if is_drawn := (schema.__qualname__, name) in drawn:
+            kind = Annotated[kind, BeforeValidator(_refuse_drawn)]
+        default: Any = _DRAWN if is_drawn else _default(field)
+        fields[name] = kind, Field(default, alias=field.alias, serialization_alias=accepted, validate_default=is_drawn)
     return create_model(schema.__name__, __base__=Section, **fields)
+
+
+def _refuse_drawn(raw: Any) -> Any:
+    if raw is _DRAWN:
+        raise InputError(
+            "its default differs each time, so no run could resume or be repeated. "
+            "Give the key a value in the study, or a fixed default."
+        )
+    return raw
 
 
 def _default(field: FieldInfo) -> Any:
@@ -47,7 +61,7 @@ def _options(kind: Any) -> list[Any]:
         return _options(get_args(kind)[0])
     if get_origin(kind) in (Union, types.UnionType):
         return [option for part in get_args(kind) for option in _options(part)]
-    return [] if kind is type(None) else [kind]
+    return [kind]
 
 
 def _shape(value: Any) -> str:
@@ -60,50 +74,37 @@ def _words_or_numbers(options: list[Any]) -> Any:
     others = [option for option in options if get_origin(option) is not Literal]
     if len(others) != 1 or len(options) == 1 or get_origin(others[0]) is not list:
         return None
-    if [_options(item) for item in get_args(others[0])] not in ([[float]], [[int]]):
+    if [set(_options(item)) - {types.NoneType} for item in get_args(others[0])] not in ([{float}], [{int}]):
         return None
-    either: Any = Annotated[Any, Tag("[value]")] | Annotated[_study_type(others[0], ()), Tag("[list]")]
+    either: Any = Annotated[Any, Tag("[value]")] | Annotated[_study_type(others[0], set(), ()), Tag("[list]")]
     return Annotated[either, Discriminator(lambda value: "[list]" if isinstance(value, list) else "[value]")]
 
 
-def _study_type(kind: Any, outer: Schemas) -> Any:
-    options = _options(kind)
+def _study_type(kind: Any, drawn: set[Key], outer: Schemas, defaults_to_none: bool = False) -> Any:
+    options = [option for option in _options(kind) if option is not types.NoneType]
+    study_type = _one_of(options, drawn, outer) or written_type(kind)
+    if types.NoneType not in _options(kind) or Any in options or object in options:
+        return study_type
+    if not any(option is bool or any(word is False for word in get_args(option)) for option in options):
+        return or_none(study_type, False, defaults_to_none)
+    return study_type if str in options else or_none(study_type, "none", defaults_to_none)
+
+
+def _one_of(options: list[Any], drawn: set[Key], outer: Schemas) -> Any:
+    """None for a key that takes its value as written."""
     tables = [option for option in options if isinstance(option, type) and issubclass(option, BaseModel)]
     others = [option for option in options if option not in tables]
-    study_type: Any = Any
+    study_type: Any = None
     if others and all(option in (float, int) for option in others):
-        study_type = Value if float in others else Count
+        study_type = number_type(others)
     elif len(others) == 1 and get_origin(others[0]) is list and get_args(others[0]):
-        study_type = types.GenericAlias(list, _study_type(get_args(others[0])[0], outer))
+        study_type = types.GenericAlias(list, _study_type(get_args(others[0])[0], drawn, outer))
     if not tables:
         return _words_or_numbers(others) or study_type
-    if len(tables) > 1 or tables[0] in outer or (others and study_type is Any):
-        return Any
-    table: Any = study_schema(tables[0], outer)
+    if len(tables) > 1 or tables[0] in outer or (others and study_type is None):
+        return None
+    table: Any = study_schema(tables[0], drawn, outer)
     if not others:
         return table
     either: Any = Annotated[study_type, Tag("[value]")] | Annotated[table, Tag("[table]")]
     return Annotated[either, Discriminator(_shape)]
-
-
-def values_per_case(value: Any, key: str, scope: Scope, count: int) -> list[Any]:
-    """For each case, what the study gives at a key, with numbers in place of expressions."""
-    if isinstance(value, float | Swept | Expression | Series | tuple):
-        field = scope.evaluate(value, key)
-        scope.faults.require(~np.isnan(field), key, lambda _: "is undefined (nan). Mend its expression.")
-        numbers = np.broadcast_to(field.ravel(), count).tolist()
-        # Whole numbers suit keys of either type, even in a strict schema.
-        return [int(number) if number.is_integer() and abs(number) < 2**53 else number for number in numbers]
-    if isinstance(value, list):
-        items = [values_per_case(item, f"{key}.{place}", scope, count) for place, item in enumerate(value, 1)]
-        return [[item[case] for item in items] for case in range(count)]
-    if isinstance(value, Section):
-        parts = {
-            own.serialization_alias or name: values_per_case(
-                getattr(value, name), f"{key}.{own.alias or name}", scope, count
-            )
-            for name, own in type(value).model_fields.items()
-            if name in value.model_fields_set
-        }
-        return [{name: part[case] for name, part in parts.items()} for case in range(count)]
-    return [value] * count

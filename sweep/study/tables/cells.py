@@ -56,7 +56,9 @@ def is_time_label(cell: str) -> bool:
 
 def are_labels(row: list[str], time_cell: str, value_cell: str) -> bool:
     """Whether a row is recognisably one of units or names. Any other text may be a damaged reading."""
-    if not time_cell and not any(kind_of(cell) and cell != "1" for cell in row):  # 1 is the unit of a ratio
+    if not (time_cell and row[0]) and not any(
+        kind_of(cell) and cell != "1" for cell in row
+    ):  # 1 is the unit of a ratio
         return value_cell != "1" or any(_is_unit(cell) for cell in row)
     if kind_of(value_cell) or time_cell[:1].isdigit():
         return False

@@ -64,6 +64,8 @@ def _find_times(names: list[str], first: int, value_index: int, sample: Callable
             f"{where}: column {first + 1} seems to number the rows, and no other is plainly time. "
             f"Set time_column to the name or number of the times, which may be {first + 1}."
         )
+    if any(names) and not any(map(kind_of, sample(first))) and any(sample(first)) and ordered:
+        raise InputError(f"{where}: column {first + 1} holds no times, and no other plainly does. Set time_column.")
     return first
 
 

@@ -1,0 +1,151 @@
+"""How a study's values reach a model's keys: as they were written, or not at all."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, get_args, get_origin
+
+import numpy as np
+from pydantic import GetPydanticSchema, PlainValidator, ValidationInfo, WrapValidator
+
+from sweep.errors import InputError
+from sweep.study.document import scalars, tag_dates
+from sweep.study.expressions import Expression
+from sweep.study.scope import Scope
+from sweep.study.values import (
+    EXACT_FLOATS,
+    IN_JSON_SCHEMA,
+    Numeric,
+    Section,
+    Series,
+    Swept,
+    fits_float,
+    is_number,
+    read_value,
+    written_number,
+)
+
+TOO_LARGE = "is too large to compute exactly. Write out its digits at this key."
+
+
+class _Distinct(str):
+    """Carries a value that an id would not tell from another one: None from a default, or -0.0 from 0.0."""
+
+    value: Any
+
+    @staticmethod
+    def of(value: Any) -> "_Distinct":
+        carrier = _Distinct("\0" + json.dumps(tag_dates(value), sort_keys=True))
+        carrier.value = value
+        return carrier
+
+
+class _Float(float):
+    """At a key that takes numbers. It arrives as an int if it is whole."""
+
+
+@dataclass(frozen=True)
+class _WholeExpression(Expression):
+    """At a key that takes only whole numbers."""
+
+
+def _with_sign(value: Any) -> Any:
+    has_minus_zero = any(item == 0 and math.copysign(1, item) < 0 for item in scalars(value))
+    return _Distinct.of(value) if has_minus_zero else value
+
+
+def _as_int(number: float) -> int | float:
+    """Whole numbers suit keys of either type, even in a strict schema."""
+    return int(number) if number.is_integer() and abs(number) < 2**63 else number
+
+
+def _not_a_float(number: int) -> InputError:
+    return InputError(f"{number} would be rounded, since this key takes floats. Give a float, or make the key an int.")
+
+
+def number_type(kinds: list[type]) -> Any:
+    """For a key that takes a float, an int or both, and so also an expression."""
+    is_whole = float not in kinds
+
+    def read(raw: Any, info: ValidationInfo) -> Any:
+        number = written_number(raw)
+        if isinstance(number, int) and int in kinds and not (fits_float(number) and abs(number) < 2**63):
+            return number
+        value = read_value(raw, info)
+        if isinstance(number, int) and not fits_float(number):
+            raise _not_a_float(number)
+        if number is not None and not (is_whole or fits_float(number)):
+            return _with_sign(number)
+        if is_whole and isinstance(value, Expression):
+            return _WholeExpression(value.text, value.names, value.tree)
+        if not isinstance(value, float):
+            return value
+        if is_whole and number is None and EXACT_FLOATS <= abs(value) < math.inf:
+            raise InputError(f"{raw} {TOO_LARGE}")
+        return _Float(value)
+
+    return Annotated[Any, PlainValidator(read), IN_JSON_SCHEMA, Numeric(whole=is_whole, exact=True)]
+
+
+def _leaf_types(kind: Any) -> set[Any]:
+    parts = get_args(kind)[:1] if get_origin(kind) is Annotated else get_args(kind)
+    return set().union(*map(_leaf_types, parts)) if parts else {kind if isinstance(kind, type) else type(kind)}
+
+
+def written_type(kind: Any) -> Any:
+    """For a key whose value goes to the model's schema as written. Pydantic would make 1 of true, and round an int."""
+    leaves = _leaf_types(kind) - {type(None), type(...)}
+    is_plain = leaves <= {float, int, str} and leaves != {str}
+
+    def read(raw: Any) -> Any:
+        for item in scalars(raw) if is_plain else ():
+            if isinstance(item, bool):
+                raise InputError(f"{json.dumps(item)} is not a number. Give a number, or let the key take a bool.")
+            if is_number(item) and isinstance(item, int) and int not in leaves and not fits_float(item):
+                raise _not_a_float(item)
+        return _with_sign(raw)
+
+    return Annotated[Any, PlainValidator(read, json_schema_input_type=Any)]
+
+
+def or_none(study_type: Any, spelling: bool | str, is_default: bool) -> Any:
+    """TOML has no null, so an optional key takes `spelling` for it."""
+
+    def read(raw: Any, handler: Callable[[Any], Any]) -> Any:
+        if type(raw) is type(spelling) and raw == spelling:
+            return None if is_default else _Distinct.of(None)
+        try:
+            return handler(raw)
+        except ValueError:
+            if raw == "None":
+                raise InputError(f"to give None, write {json.dumps(spelling)}.") from None
+            raise
+
+    in_json_schema = GetPydanticSchema(None, lambda core, handler: {"anyOf": [handler(core), {"const": spelling}]})
+    return Annotated[study_type, WrapValidator(read), in_json_schema]
+
+
+def values_per_case(value: Any, key: str, scope: Scope, count: int) -> list[Any]:
+    """For each case, what the study gives at a key, with numbers in place of expressions."""
+    if isinstance(value, Swept | Expression | Series | tuple):
+        field = scope.evaluate(value, key)
+        scope.faults.require(~np.isnan(field), key, lambda _: "is undefined (nan). Mend its expression.")
+        if isinstance(value, _WholeExpression):
+            scope.faults.require((np.abs(field) < EXACT_FLOATS) | np.isinf(field), key, lambda _: TOO_LARGE)
+        return [_as_int(number) for number in np.broadcast_to(field.ravel(), count).tolist()]
+    if isinstance(value, list):
+        items = [values_per_case(item, f"{key}.{place}", scope, count) for place, item in enumerate(value, 1)]
+        return [[item[case] for item in items] for case in range(count)]
+    if isinstance(value, Section):
+        parts = {
+            own.serialization_alias or name: values_per_case(
+                getattr(value, name), f"{key}.{own.alias or name}", scope, count
+            )
+            for name, own in type(value).model_fields.items()
+            if name in value.model_fields_set
+        }
+        return [{name: part[case] for name, part in parts.items()} for case in range(count)]
+    if isinstance(value, _Float):
+        return [_as_int(float(value))] * count
+    return [value.value if isinstance(value, _Distinct) else value] * count
