@@ -5,12 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from filelock import Timeout
 
 from sweep.store import parts
 from sweep.store.files import Folder, encode
+from sweep.store.index import as_ids, repeated
 from sweep.store.layout import HAS_TRAJECTORY, ID, RUN, Layout
 from sweep.store.parts import Warn, draft_encoded, draft_part, merge_small
 from sweep.store.places import Place
@@ -32,6 +34,7 @@ class Packed(NamedTuple):
 
     rows: Encoded
     trajectories: Encoded | None
+    keys: bytes  # the first 8 bytes of each id
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Packer:
         return Packed(
             _encode(rows, may_be_part=rows.schema.equals(self.schema)),
             _encode(self._with_run(trajectories), may_be_part=True) if trajectories else None,
+            as_ids(rows[ID.name]).astype("S8").tobytes(),
         )
 
     def _with_run(self, table: pa.Table) -> pa.Table:
@@ -56,7 +60,7 @@ class Packer:
 
 def _encode(table: pa.Table, may_be_part: bool) -> Encoded:
     """A small part would only have to be merged."""
-    is_large = table.get_total_buffer_size() >= parts.SMALL_BYTES
+    is_large = table.get_total_buffer_size() >= 2 * parts.SMALL_BYTES
     if may_be_part and is_large and len(contents := encode(table)) >= parts.SMALL_BYTES:
         return Encoded(contents.to_pybytes(), is_part=True)
     with pa.ipc.new_stream(stream := pa.BufferOutputStream(), table.schema) as writer:
@@ -65,7 +69,7 @@ def _encode(table: pa.Table, may_be_part: bool) -> Encoded:
 
 
 def _size(packed: Packed) -> int:
-    return sum(len(own.contents) for own in packed if own)
+    return sum(len(own.contents) for own in (packed.rows, packed.trajectories) if own)
 
 
 class Buffer:
@@ -76,6 +80,8 @@ class Buffer:
         self._waiting: list[Packed] = []  # only `flush` removes any
         self._added_bytes = self._written_bytes = 0
         self._small_parts: dict[Place, list[Place]] = {folder.trajectories: [], folder.cases: []}
+        self._parts: set[Place] = set()
+        self._keys, self._may_repeat = bytearray(), False
         self._is_due, self._is_closed = threading.Event(), False
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
@@ -100,6 +106,12 @@ class Buffer:
         self._thread.join()
         self.flush()
 
+    def has_written_all(self, listed: set[Place]) -> bool:
+        """After `close`: whether these parts are all its own, and hold no case twice."""
+        return (
+            not self._may_repeat and listed <= self._parts and not len(repeated(np.frombuffer(self._keys, np.uint64)))
+        )
+
     def _flush_regularly(self) -> None:
         try:
             while True:
@@ -115,27 +127,33 @@ class Buffer:
         with self.writing:
             if not (taken := self._waiting[:]):
                 return
+            did_repeat, self._may_repeat = self._may_repeat, True  # and stays so if this flush fails halfway
             # Trajectories go first, so that a stored case always has its own.
             self._write(self._folder.trajectories, [own.trajectories for own in taken if own.trajectories])
             self._write(self._folder.cases, [own.rows for own in taken])
             del self._waiting[: len(taken)]
             self._written_bytes += sum(map(_size, taken))
-            if not (self._is_closed or self._failure):  # after a failed flush, two parts may share trajectories
+            self._keys += b"".join(own.keys for own in taken)
+            if not (self._is_closed or did_repeat):  # after a failed flush, two parts may share trajectories
                 self._merge()
+            self._may_repeat = did_repeat
 
     def _write(self, directory: Place, encoded: list[Encoded]) -> None:
         for own in encoded:
             if own.is_part:
-                draft_encoded(directory, own.contents).publish()
+                self._parts.add(draft_encoded(directory, own.contents).publish())
         if tables := [pa.ipc.open_stream(own.contents).read_all() for own in encoded if not own.is_part]:
             table = pa.concat_tables(tables).combine_chunks()
             table = self._layout.conform(table) if directory == self._folder.cases else table
             path, small = draft_part(directory, table).publish(), self._small_parts[directory]
             if path not in small:
                 small.append(path)
+            self._parts.add(path)
 
     def _merge(self) -> None:
         for directory, small in self._small_parts.items():
             if len(small) >= PARTS_BEFORE_MERGING:
                 with suppress(Timeout), self._folder.exclusive(blocking=False):
-                    self._small_parts[directory] = merge_small(self._folder, small, self._warn)
+                    merged = merge_small(self._folder, small, self._warn)
+                    self._parts.update(merged)
+                    self._small_parts[directory] = list(filter(parts.is_small, merged))

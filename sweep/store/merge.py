@@ -12,13 +12,13 @@ from sweep.models.base import BatchModel
 from sweep.store.admission import LOCK, admit, entering, is_live, remove_locks, require_model
 from sweep.store.files import Draft, Folder, read_if_intact, read_table, with_metadata, write_table
 from sweep.store.foreign import describe_foreign, find_foreign, set_aside_foreign
-from sweep.store.index import Index, as_ids
+from sweep.store.index import Index, as_ids, rows_by_run
 from sweep.store.layout import RUN, Layout
 from sweep.store.parts import Warn, draft_part, intact_parts, parts, stamp
 from sweep.store.places import Place
 from sweep.store.runs import Run, read_runs
 from sweep.store.tidy import leave_tidy
-from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, rows_by_run, save_latest
+from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, save_latest
 
 
 @dataclass

@@ -16,7 +16,8 @@ import pyarrow.parquet as pq
 from sweep.store.files import FORMAT_KEY, Draft, Folder, decode, encode, read_files, with_metadata
 from sweep.store.places import Place
 
-SMALL_BYTES = 250_000  # parts are merged until they pass this size
+SMALL_BYTES = 32_000  # smaller parts are merged. Half of this is the footer of a part with fifty columns
+MERGED_BYTES = 4_000_000  # of the parts that are merged into one
 STAMP_KEY = b"sweep.fingerprints"
 
 Warn = Callable[[str], None]
@@ -90,16 +91,16 @@ def replace_parts(old: Iterable[Place], new: Iterable[Draft]) -> list[Place]:
 
 
 def merge_small(folder: Folder, paths: Iterable[Place], warn: Warn) -> list[Place]:
-    """The parts must have one schema. Returns those that are small afterwards."""
+    """The parts must have one schema. Returns the parts that now hold the rows of the small ones."""
     left: list[Place] = []
     group: dict[Place, pq.ParquetFile] = {}
     size = 0
     for path, file, contents in intact_contents(folder, filter(is_small, paths), warn, repair=True):
         group[path], size = file, size + len(contents)
-        if size >= SMALL_BYTES:
+        if size >= MERGED_BYTES:
             left += _merge(group)
             group, size = {}, 0
-    return list(filter(is_small, left + _merge(group)))
+    return left + _merge(group)
 
 
 def _merge(group: Mapping[Place, pq.ParquetFile]) -> list[Place]:

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
@@ -13,6 +14,7 @@ from sweep.errors import InputError
 from sweep.models.base import ANSWERS
 from sweep.store.files import Folder, read_if_intact
 from sweep.store.foreign import CAUSE, describe_foreign, find_foreign
+from sweep.store.index import repeated
 from sweep.store.layout import column_order
 from sweep.store.parts import digest_of, intact_contents, is_small, parts
 from sweep.store.places import Place
@@ -34,6 +36,18 @@ def _warn(text: str) -> None:
 class Part(NamedTuple):
     schema: pa.Schema
     frame: pl.LazyFrame
+
+
+def _without_repeats(frame: pl.LazyFrame) -> pl.LazyFrame:
+    """Only the rows whose ids have the same hash as another's are held in memory and compared."""
+    key, keys = pl.col("case_id").hash(), bytearray()
+    for batch in frame.select(key).collect_batches():
+        keys += batch.to_series().to_numpy().tobytes()
+    if not len(suspects := repeated(np.frombuffer(keys, np.uint64))):
+        return frame
+    is_suspect = key.is_in(pl.Series(suspects).implode())
+    best = frame.filter(is_suspect).sort(pl.col("status").is_in(ANSWERS), "run").unique("case_id", keep="last")
+    return pl.concat([frame.filter(~is_suspect), best])
 
 
 class Results:
@@ -86,9 +100,7 @@ class Results:
         ]
         frame = pl.concat(frames, how="diagonal_relaxed")
         frame = frame.select(pl.selectors.by_name(column_order([schema for _, schema in files], self.runs)))
-        if may_repeat and frame.select(pl.col("case_id").n_unique() < pl.len()).collect().item():
-            frame = frame.sort(pl.col("status").is_in(ANSWERS), "run").unique("case_id", keep="last")
-        return frame, bool(foreign)
+        return _without_repeats(frame) if may_repeat else frame, bool(foreign)
 
     @cached_property
     def _latest_cases(self) -> pl.LazyFrame:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sweep.store.files import Folder
-from sweep.store.index import Index, as_ids
+from sweep.store.index import Index, as_ids, rows_by_run
 from sweep.store.layout import HAS_TRAJECTORY
 from sweep.store.parts import Warn
 from sweep.store.runs import Run, describe_revision
@@ -29,13 +29,13 @@ class StoredCases:
         """`repair` is as for `intact_parts`."""
         index = Index.read(folder, warn, repair, study.model)
         rows = index.rows
-        has_record = np.isin(rows["run"], [run.run for run in runs])
+        has_record = index.is_of(run.run for run in runs)
         is_complete = rows["answered"] & has_record
         for place, output in enumerate(study.outputs):
             if not (wanted := output.rank_in(study.base)):
                 continue
             # A model need not give an output for every case, so asking once is enough, unless it was given and lost.
-            was_asked = np.isin(rows["run"], [run.run for run in runs if output.rank_in(run.study) >= wanted])
+            was_asked = index.is_of(run.run for run in runs if output.rank_in(run.study) >= wanted)
             lacks = (rows["held"][:, place] < wanted) & ~was_asked
             if HAS_TRAJECTORY.name in output.columns:
                 lacks |= _has_lost_trajectory(folder, index, warn, repair)
@@ -77,7 +77,7 @@ def _has_lost_trajectory(folder: Folder, index: Index, warn: Warn, repair: bool)
 
 def _explain_new_revision(study: Study, index: Index, runs: Sequence[Run], warn: Warn) -> None:
     """Only until the folder has rows of the present revision."""
-    with_rows = set(np.unique(index.rows["run"]).tolist())
+    with_rows = rows_by_run(index.rows["run"])
     revisions = {run.revision for run in runs if run.run in with_rows}
     if revisions and study.schema.revision not in revisions:
         warn(

@@ -57,13 +57,23 @@ def tidy(folder: Folder, runs: Sequence[Run], layout: Layout, warn: Warn) -> Non
     else:  # so that readers always find the columns
         replace_parts(dict(index.files), [draft_replacement(folder.cases, layout.schema.empty_table())])
     _drop_stale_trajectories(folder, trajectories, index, warn)
+    _merge_small(folder, warn)
+
+
+def _merge_small(folder: Folder, warn: Warn) -> None:
     for directory in (folder.cases, folder.trajectories):
         merge_small(folder, parts(directory), warn)
 
 
-def leave_tidy(folder: Folder, runs: Sequence[Run], layout: Layout, warn: Warn) -> list[str]:
-    """For the last writer to leave. Returns the `tidy_parts` of its record."""
-    tidy(folder, runs, layout, warn)
+def leave_tidy(folder: Folder, runs: Sequence[Run], layout: Layout, warn: Warn, is_clean: bool = False) -> list[str]:
+    """For the last writer to leave. Returns the `tidy_parts` of its record.
+
+    `is_clean` says that the parts are known to have one schema and each case once, so that they need not be read.
+    """
+    if is_clean:
+        _merge_small(folder, warn)
+    else:
+        tidy(folder, runs, layout, warn)
     folder.untidy.unlink(missing_ok=True)
     for number in set(folder.run_numbers(SUPERSEDED)) - {max(run.run for run in runs)}:
         folder.of_run(number, SUPERSEDED).unlink()
@@ -72,17 +82,14 @@ def leave_tidy(folder: Folder, runs: Sequence[Run], layout: Layout, warn: Warn) 
 
 def _conform_cases(folder: Folder, runs: Sequence[Run], index: Index, layout: Layout) -> None:
     """All is written before anything is replaced, so that a full disk cannot leave two schemas."""
-    stale = {number for number, (_, schema) in enumerate(index.files) if not is_conformed(schema, layout)}
-    for number, (path, _) in enumerate(index.files):
-        if not (kept := index.kept_rows(number)).all():
-            dropped = as_ids(read_table(path)["case_id"].filter(~kept))
-            stale |= {number, *np.unique(index.rows["file"][index.find(dropped)[1]]).tolist()}
+    kept = dict(index.files_with_repeats())
+    stale = {number for number, (_, schema) in enumerate(index.files) if not is_conformed(schema, layout)} | {*kept}
     new, recorded = [], {run.run: run.fingerprint for run in runs}
     with ExitStack() as stack:
         for number in sorted(stale):
             path, schema = index.files[number]
-            if (kept := index.kept_rows(number)).any():
-                table = layout.conform(read_table(path).filter(kept))
+            if len(table := read_table(path).filter(kept[number]) if number in kept else read_table(path)):
+                table = layout.conform(table)
                 known = stamp_of(schema) or recorded
                 own = {run: known[run] for run in table["run"].unique().to_pylist() if run in known}
                 new.append(draft_replacement(folder.cases, with_metadata(table, stamp(own))))
@@ -92,7 +99,7 @@ def _conform_cases(folder: Folder, runs: Sequence[Run], index: Index, layout: La
 
 def _drop_stale_trajectories(folder: Folder, paths: Iterable[Place], index: Index, warn: Warn) -> None:
     files = list(read_trajectory_owners(folder, warn, repair=True, paths=paths))
-    holder = np.full(len(index), -1)  # the first file that has each case's trajectory
+    holder = np.full(len(index) if files else 0, -1)  # the first file that has each case's trajectory
     kept_owners, stale = [], set()
     for number, (_, owners) in enumerate(files):
         ids = as_ids(owners["case_id"])

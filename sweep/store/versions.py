@@ -8,15 +8,11 @@ import pyarrow as pa
 
 from sweep.errors import InputError
 from sweep.store.files import Folder, read_if_intact, write_table
-from sweep.store.index import Index, as_ids
+from sweep.store.index import Index, as_ids, id_column, rows_by_run
 from sweep.store.layout import Layout
 from sweep.store.parts import Warn, stamp
 from sweep.store.runs import SUPERSEDED, Run, ids_under
 from sweep.study.study import Study
-
-
-def rows_by_run(run_of_each_row: np.ndarray) -> dict[int, int]:
-    return {run: rows for run, rows in enumerate(np.bincount(run_of_each_row).tolist()) if rows}
 
 
 def make_layout(
@@ -62,7 +58,7 @@ def find_superseded(
         # The list knows which cases `refine` has adopted.
         if (listed := read_if_intact(folder.of_run(runs[-1].run, SUPERSEDED), ["case_id"])) is not None:
             return as_ids(listed["case_id"])
-    is_superseded = ~np.isin(rows["run"], same)
+    is_superseded = ~index.is_of(same)
     for block in study.blocks() if is_superseded.any() else ():
         is_superseded[index.find(as_ids(ids_under(block, record.revision)))[1]] = False
     return rows["id"][is_superseded]
@@ -71,6 +67,5 @@ def find_superseded(
 def save_latest(folder: Folder, record: Run, superseded: np.ndarray) -> None:
     record.superseded = len(superseded)
     if record.superseded:
-        ids = pa.array(superseded).cast(pa.string())
-        write_table(folder.of_run(record.run, SUPERSEDED), pa.table({"case_id": ids}))
+        write_table(folder.of_run(record.run, SUPERSEDED), pa.table({"case_id": id_column(superseded)}))
     record.save(folder)

@@ -8,11 +8,12 @@ from sweep.store.admission import LOCK, admit, entering, possibly_live, remove_l
 from sweep.store.buffer import Buffer
 from sweep.store.files import Draft, Folder
 from sweep.store.foreign import set_aside_foreign
-from sweep.store.parts import Warn
+from sweep.store.index import rows_by_run
+from sweep.store.parts import Warn, parts
 from sweep.store.runs import Run, fingerprint, now, read_runs, save_data
 from sweep.store.stored_cases import StoredCases
 from sweep.store.tidy import is_conformed, leave_tidy, tidy
-from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, rows_by_run, save_latest
+from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, save_latest
 from sweep.study.study import Study
 
 
@@ -52,6 +53,7 @@ class Writer:
         Draft(folder.untidy, b"").publish()
         if not live and not is_tidy:
             tidy(folder, runs, self._layout, warn)
+        self._empty_parts = set() if live or len(index) else set(parts(folder.cases))
 
     def adopt(self, ids: np.ndarray) -> None:
         """Count cases off the study's grid as its own, even if an earlier version stored them."""
@@ -76,7 +78,11 @@ class Writer:
             runs = [run for run in read_runs(folder) if run.run != record.run]
             others = [number for number in folder.run_numbers(LOCK) if number != record.run]
             if is_last := not possibly_live(folder, runs, others):
-                record.tidy_parts = leave_tidy(folder, [*runs, record], self._layout, self._warn)
+                del self.stored_cases  # tidying makes an index of its own
+                is_clean = self.buffer.has_written_all(
+                    {*parts(folder.cases), *parts(folder.trajectories)} - self._empty_parts
+                )
+                record.tidy_parts = leave_tidy(folder, [*runs, record], self._layout, self._warn, is_clean)
             record.finished = now()
             record.save(folder)
             self._run_lock.close()
