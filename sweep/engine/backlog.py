@@ -11,7 +11,7 @@ from sweep.engine.preparation import Prepared
 from sweep.engine.selection import Missing
 
 CALL_SECONDS = 1.0  # the target length of one call of the model, which nothing can cut short
-MIN_SHARE_SECONDS = 0.05  # less work than this is not worth sharing out
+SHORTEST = 0.05  # of a task's target length: less work than this is not worth sharing out
 BYTES_PER_WORKER = 1_000_000  # of prepared cases that may wait, beyond two windows
 LOOK_AHEAD = 64  # how many groups are offered to a worker that cannot take the costliest
 
@@ -142,7 +142,7 @@ class Backlog:
         place = next((k for k in offered if fits(ready[k].traits, self._fewest(ready[k]))), None)
         if place is None:
             return None
-        seconds, cases = min(seconds, max(MIN_SHARE_SECONDS, self.seconds / workers)), self.max_cases
+        seconds, cases = min(seconds, max(SHORTEST * seconds, self.seconds / workers)), self.max_cases
         groups: list[Group] = []
         first = ready[place].traits
         while place < len(ready):

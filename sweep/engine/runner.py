@@ -37,7 +37,7 @@ from sweep.study.text import count
 
 MAX_WORKER_DEATHS = 3  # workers that may die under a lone case before it is stored as failed
 SMALL_RUN_CASES = 10_000  # so many cases of a built-in model do not wait for Ray to start
-WAIT_SECONDS = 0.5
+WAIT_SECONDS = 1.0
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class _Load:
     workers: int = 0
     cores: int = 0
     memory: int = 0
-    idle: dict[int, float] = field(default_factory=dict)  # workers, and since when
+    idle: list[int] = field(default_factory=list)  # workers
 
 
 class _Running(NamedTuple):
@@ -97,14 +97,15 @@ class Scheduler:
     ) -> None:
         self._processes, self._max_workers, self._seats, self._clock = processes, max_workers, seats, clock
         self._numbers = itertools.count()
-        self._starting: dict[int, float] = {}  # workers, and since when
+        self._starting: set[int] = set()
         self._node_of: dict[int, str] = {}  # of the workers that have started
         self._running: dict[int, _Running] = {}  # the oldest first
         self._loads: dict[str, _Load] = {}
         self._with_idle: dict[str, _Load] = {}
         self._nodes: Mapping[str, Node] = {}
         self._cores = self._licences = 0
-        self._began, self._polled = clock(), -math.inf
+        self._began = self._all_needed = clock()
+        self._polled = -math.inf
 
     @property
     def is_busy(self) -> bool:
@@ -123,7 +124,7 @@ class Scheduler:
         finished: list[Finished] = []
         for worker, event in self._processes.receive(timeout):
             if isinstance(event, Started):
-                del self._starting[worker]
+                self._starting.remove(worker)
                 self._node_of[worker] = event.node
                 self._loads.setdefault(event.node, _Load()).workers += 1
                 self._set_idle(worker)
@@ -144,7 +145,8 @@ class Scheduler:
 
     def _task_seconds(self) -> float:
         """A task's target length. Long tasks spare the driver, but a killed worker or driver loses their work."""
-        return max(CALL_SECONDS, min((self._clock() - self._began) / 5, max(3.0, min(10.0, len(self._node_of) / 100))))
+        by_age, by_workers = (self._clock() - self._began) / 4, len(self._node_of) / 100
+        return max(CALL_SECONDS, min(by_age, 3.0), min(by_workers, 10.0))
 
     def _overdue(self, running: _Running, backlog: Backlog) -> Failure | None:
         # The replies that had come by the time of the poll have been read, even if the driver was held up since.
@@ -180,15 +182,16 @@ class Scheduler:
         if self._processes.starts_at_once:
             wanted = min(wanted, len(self._node_of) + (not self._with_idle))
         while self._workers < wanted:
-            self._starting[worker := next(self._numbers)] = now
+            self._starting.add(worker := next(self._numbers))
             self._processes.start(worker)
-        if may_shrink and self._workers > wanted:
+        if self._workers == wanted:
+            self._all_needed = now
+        elif may_shrink and now - self._all_needed > IDLE_SECONDS:
             # The emptiest nodes first, since a cluster gives up only nodes without workers.
             loads = sorted(self._with_idle.values(), key=lambda load: (load.cores, load.workers))
-            spare = [*reversed(self._starting.items()), *(idle for load in loads for idle in load.idle.items())]
-            for worker, since in spare[: self._workers - wanted]:
-                if now - since > IDLE_SECONDS:
-                    self._stop(worker)
+            spare = [*sorted(self._starting, reverse=True), *(worker for load in loads for worker in load.idle)]
+            for worker in spare[: self._workers - wanted]:
+                self._stop(worker)
 
     def _assign_tasks(self, backlog: Backlog) -> None:
         seconds = self._task_seconds()
@@ -202,7 +205,7 @@ class Scheduler:
                         return
                     break
                 threads = 1 + (cores - load.cores - 1) // (1 + backlog.cases)
-                self._send(load.idle.popitem()[0], task, seconds, threads)
+                self._send(load.idle.pop(), task, seconds, threads)
                 if not load.idle:
                     del self._with_idle[name]
 
@@ -235,17 +238,19 @@ class Scheduler:
 
     def _set_idle(self, worker: int) -> None:
         name = self._node_of[worker]
-        self._with_idle.setdefault(name, self._loads[name]).idle[worker] = self._clock()
+        self._with_idle.setdefault(name, self._loads[name]).idle.append(worker)
 
     def _stop(self, worker: int) -> Task | Preparation | None:
         """Returns the task that was running, if any."""
         self._processes.stop(worker)
-        if self._starting.pop(worker, None) is not None:
+        if worker in self._starting:
+            self._starting.remove(worker)
             return None
         task = self._end_task(worker) if worker in self._running else None
         load = self._loads[name := self._node_of.pop(worker)]
         load.workers -= 1
-        load.idle.pop(worker, None)
+        if not task:
+            load.idle.remove(worker)
         if not load.idle:
             self._with_idle.pop(name, None)
         return task

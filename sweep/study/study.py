@@ -233,10 +233,30 @@ class Study:
         return map(self.block, self.spans())
 
     def samples(self) -> Iterator[Block]:
-        """One case for each point of the discrete axes that has any."""
-        for choice in self.choices():
-            if span := next(self._spans(choice), None):
-                yield self.block(span).take(np.arange(1))
+        """Single cases that show each table of the settings in every form that the discrete axes give it."""
+        seen, is_enough = set(), not self._rules
+        for choice in self._choices_by_table() if is_enough else ():
+            seen.add(choice)
+            yield (block := self._sample(next(self._spans(choice))))
+            is_enough &= not isinstance(block.settings, SettingError)
+        for choice in () if is_enough else self.choices():
+            if choice not in seen and (span := next(self._spans(choice), None)):
+                yield self._sample(span)
+
+    def _sample(self, span: Span) -> Block:
+        return self.block(span).take(np.arange(1))
+
+    def _choices_by_table(self) -> list[Choice]:
+        """All combinations of the axes that set keys of the same tables, with the other axes at their first points."""
+        linked: list[tuple[set[str], set[int]]] = []  # tables, and the axes that set them
+        for k, axis in self._discrete.items():
+            tables, axes = {key.partition(".")[0] for key in axis.keys}, {k}
+            for other in [other for other in linked if other[0] & tables]:
+                linked.remove(other)
+                tables, axes = tables | other[0], axes | other[1]
+            linked.append((tables, axes))
+        ranges = ([range(len(axis) if k in own else 1) for k, axis in self._discrete.items()] for _, own in linked)
+        return sorted({choice for own in ranges for choice in itertools.product(*own)}) or [()]
 
     def blocks_at(self, points: Sequence[Mapping[str, Any]]) -> Iterator[Block]:
         return map(self.block, self.spans_at(points))
