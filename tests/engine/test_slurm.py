@@ -114,6 +114,15 @@ def test_an_array_job_survives_sigterm_and_passes_any_text_on(sbatch):
     assert not Path("hacked").exists()
 
 
+def test_a_place_in_s3_is_passed_on_unchanged(monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")  # writing the script must not need the bucket
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    place = f"s3://bucket/studies/{HOSTILE}"
+    script = write_script(probe(2), f"--out={place}")
+    assert f"--out={place}" in shlex.split(next(line for line in script.splitlines() if "sweep run" in line))
+    assert not Path("s3:").exists()
+
+
 @pytest.mark.parametrize(("inherited", "after"), [({}, ""), ({"PYTHONPATH": "/site"}, ":/site")])
 def test_the_job_searches_the_paths_with_which_its_script_was_written(monkeypatch, inherited, after):
     monkeypatch.setenv("PYTHONPATH", HOSTILE)

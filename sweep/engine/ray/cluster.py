@@ -25,7 +25,7 @@ SILENT = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-# Not what RAY_AUTH_MODE says: without a token, any user of this machine could run code in a private Ray.
+# These override the user's: without a token, anyone on this machine could run code in a private Ray.
 TOKEN_REQUIRED = {"RAY_AUTH_MODE": "token", "RAY_ENABLE_K8S_TOKEN_AUTH": "0"}
 ONE_THREAD = {
     f"{library}_THREADS": "1"
@@ -138,7 +138,7 @@ def without_side_services() -> Iterator[None]:
     unsafe = {
         "_private.node:Node.start_api_server": _do_nothing,  # asks cloud metadata addresses
         "_private.node:Node.start_ray_client_server": _do_nothing,  # takes port 10001, which another job may hold
-        # As if ray[default] were not installed, whose agents serve metrics and jobs on every interface.
+        # As if ray[default] were not installed, whose agents open further ports for metrics and jobs.
         "_private.utils:get_dashboard_dependency_error": ImportError,
     }
     unused = {f"_private.node:Node.start_{name}": _do_nothing for name in ("monitor", "log_monitor")}
