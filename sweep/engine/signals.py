@@ -12,6 +12,7 @@ from sweep.errors import StoreError
 
 NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
 REPEAT_SECONDS = 1.0
+STUCK_SECONDS = 2.0
 
 
 def _imports_under_way(frame: FrameType | None) -> int:
@@ -34,12 +35,27 @@ class Interrupts:
                     self._before[number] = signal.signal(number, self._receive)
         return self
 
-    def _receive(self, _: int, frame: FrameType | None) -> None:
+    def _receive(self, number: int, frame: FrameType | None) -> None:
         last, self._received = self._received, time.monotonic()
         if last is None and _imports_under_way(frame) > self._callers_imports:
             return  # a library that is half imported stays broken, and a notebook could not resume
         if not self._is_deferred and (last is None or self._received - last > REPEAT_SECONDS):
+            if hasattr(signal, "pthread_kill"):
+                timer = threading.Timer(STUCK_SECONDS, self._repeat_if_stuck, [number])
+                timer.daemon = True
+                timer.start()
             raise KeyboardInterrupt
+
+    def _repeat_if_stuck(self, number: int) -> None:
+        """Slurm signals a model's child processes too. Their pool then waits for ever for a lock that one held."""
+        main = threading.main_thread().ident or 0
+        module = str(sys._current_frames()[main].f_globals.get("__name__"))
+        if (
+            module.startswith("multiprocessing.")
+            and signal.getsignal(number) == self._receive
+            and not self._is_deferred
+        ):
+            signal.pthread_kill(main, number)
 
     def check(self) -> None:
         """A library may have swallowed the exception, or turned it into another."""

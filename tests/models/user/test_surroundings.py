@@ -1,12 +1,14 @@
 """Models that print, or start processes of their own."""
 
 import json
+import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from support import cli, rows, write
+from support import cli, command, rows, write
 
 import sweep
 
@@ -69,6 +71,24 @@ def test_from_the_command(workers, cases):
     done = cli("run", study(cases), "--out", "out", "--workers", workers)
     assert (done.returncode, done.stdout) == (0, "")
     check(sweep.scan("out").collect(), cases, done.stderr)
+
+
+@pytest.mark.slow
+def test_a_signal_to_all_processes_stops_the_run():
+    path = study(1)
+    Path("busy.py").write_text(
+        SOURCE.replace("return n * n", "print('WAITING', flush=True) or n or signal.pause()").replace(
+            "[case.n, 2]", "[0]"
+        )
+    )
+    arguments = command("run", path, "--workers", 0)
+    with subprocess.Popen(arguments, start_new_session=True, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            assert "WAITING\n" in run.stderr
+            os.killpg(run.pid, signal.SIGTERM)
+            assert run.wait(120) == 130
+        finally:
+            run.kill()
 
 
 @pytest.mark.slow
