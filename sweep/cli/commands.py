@@ -21,7 +21,7 @@ from sweep.cli.options import (
     option,
     read_overrides,
 )
-from sweep.cli.streams import print_bytes, print_table
+from sweep.cli.streams import print_bytes, print_paths, print_table
 from sweep.cli.wording import describe_plan, describe_run, describe_solvers, describe_status, say
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def init(
         print("\n".join(f"{name:22}{text}" for name, text in starter.examples().items()))
         return
     paths = starter.copy_example(example, local(out))
-    print("\n".join(map(str, paths)))
+    print_paths(*paths)
     say(f"Next: sweep run {shlex.quote(str(paths[0]))}")
 
 
@@ -216,7 +216,7 @@ def report(
     """Write an offline HTML page of findings, and its figures."""
     from sweep import api
 
-    print(api.report(results, all=all_versions, to=out))
+    print_paths(api.report(results, all=all_versions, to=out))
 
 
 @app.command()

@@ -68,6 +68,11 @@ def print_bytes(data: bytes) -> None:
     sys.stdout.flush()
 
 
+def print_paths(*paths: object) -> None:
+    """As the file system spells them, so that a script can open them."""
+    print_bytes(os.fsencode("".join(f"{path}\n" for path in paths)))
+
+
 def print_table(text: str, form: str) -> None:
     """CSV and JSON are always UTF-8. Their control characters are escaped as in JSON."""
     if form == "table":

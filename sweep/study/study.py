@@ -163,7 +163,7 @@ class Study:
         for known, origin in self.origins.items():
             if f".{error.key}." in f".{known}." or error.key.startswith(known + "."):
                 file = origin
-        return f"{file}: {error}"
+        return f"{file}: {error}".encode(errors="backslashreplace").decode()  # a path need not be valid text
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:

@@ -78,6 +78,12 @@ def test_an_ascii_locale_gives_valid_json_and_refuses_a_name_that_it_cannot_spel
     assert b"PYTHONUTF8=1" in refused.stderr
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_study_in_a_folder_whose_name_is_no_text_stores_its_messages(study):
+    path = write({"extends": "../study.toml", "axes": {"echo.text": ["a", 1]}}, name="caf\udce9/study.toml")
+    assert sweep.run(path, "out", workers=0).statuses == {"optimal": 1, "invalid": 1}
+
+
 def test_no_command_prints_a_control_character_of_a_study(study, capsys, monkeypatch):
     monkeypatch.setattr("signal.signal", lambda *_: None)
     monkeypatch.setattr("warnings.showwarning", None)

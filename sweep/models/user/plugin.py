@@ -21,7 +21,7 @@ from sweep.models.user.interface import Model
 from sweep.models.user.result_checks import ReturnError, checked_row, long_table
 from sweep.models.user.sources import untracked_folders
 from sweep.models.user.study_schema import study_schema
-from sweep.models.user.study_values import values_per_case
+from sweep.models.user.study_values import Parameters, values_per_case
 from sweep.study.block import Block
 from sweep.study.scope import Faults, Scope
 from sweep.study.settings import STUDY_KEYS, locate, validate
@@ -87,7 +87,7 @@ class Plugin(BatchModel):
             schema = study_schema(kind.Schema, drawn)
         is_optional = not any(field.is_required() for field in schema.model_fields.values())
         table: Any = {kind.table: (schema, Field({}, validate_default=True) if is_optional else ...)}
-        self.settings = create_model("Settings", __base__=ModelSettings, **table)
+        self.settings = create_model("Settings", __base__=ModelSettings, parameters=(Parameters, {}), **table)
         source = hashlib.sha256(repr(reference.sources).encode()).hexdigest()
         self.settings.revision = f"{kind.__name__} {source if reference.sources else getattr(kind, 'revision', 1)}"
         self.settings.revision_note = SOURCE_EDITED if reference.sources else getattr(kind, "revision_note", "")

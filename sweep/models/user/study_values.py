@@ -88,6 +88,16 @@ def number_type(kinds: list[type]) -> Any:
     return Annotated[Any, PlainValidator(read), IN_JSON_SCHEMA, Numeric(whole=is_whole, exact=True)]
 
 
+def _read_parameter(raw: Any, info: ValidationInfo) -> Any:
+    value = read_value(raw, info)
+    if isinstance(number := written_number(raw), int) and not fits_float(number):
+        raise InputError(f"{number} would be rounded, since parameters are floats. Write it at the model's own key.")
+    return value
+
+
+Parameters = dict[str, Annotated[Any, PlainValidator(_read_parameter), IN_JSON_SCHEMA, Numeric(exact=True)]]
+
+
 def _leaf_types(kind: Any) -> set[Any]:
     parts = get_args(kind)[:1] if get_origin(kind) is Annotated else get_args(kind)
     return set().union(*map(_leaf_types, parts)) if parts else {kind if isinstance(kind, type) else type(kind)}

@@ -84,7 +84,8 @@ def test_a_value_arrives_as_written(kind, written, value):
         ("float", f"m.x = {BIG}", "would be rounded"),
         ("tuple[float, ...]", f"m.x = [{BIG}]", "would be rounded"),
         ("int", "m.x = '2**53 + 1'", "too large to compute exactly"),
-        ("int", f"m.x = 'a'\nparameters.a = {BIG}", "too large to compute exactly"),
+        ("int", f"m.x = 'a + 1'\nparameters.a = {BIG - 1}", "too large to compute exactly"),
+        ("int", f"m.x = 'a % 10'\naxes.'parameters.a' = [{BIG}]", "would be rounded"),
         ("float | str", "m.x = true", "true is not a number"),
         ("dict[str, float]", "m.x = { a = true }", "true is not a number"),
         ("float", "m.x = 2024-01-02", "a date or a clock time"),
@@ -94,7 +95,7 @@ def test_a_value_arrives_as_written(kind, written, value):
     ],
 )
 def test_a_value_that_would_change_is_refused(kind, toml, complaint):
-    with pytest.raises(sweep.InputError, match=rf"(?s)study\.toml: m\.x.*{complaint}"):
+    with pytest.raises(sweep.InputError, match=rf"(?s)study\.toml: (m\.x|parameters\.a).*{complaint}"):
         arrived(study(f"x: {kind}", toml))
 
 
