@@ -20,14 +20,13 @@ def entering(folder: Folder) -> Iterator[None]:
     """Make the folder, and hold its lock. A place that cannot keep results is bad input."""
     try:
         read_runs(folder)  # a newer format is refused before anything is written
-    except RequestError as error:
-        raise InputError(str(error)) from None
-    try:
         if isinstance(path := folder.store_lock, Path):
             path.parent.mkdir(parents=True, exist_ok=True)
             flocks.require_flock(path)
         with folder.exclusive():
             yield
+    except RequestError as error:
+        raise InputError(str(error)) from None
     except StoreError:
         raise
     except OSError as error:

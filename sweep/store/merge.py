@@ -1,13 +1,14 @@
 """Join results folders. Their runs get new numbers in the target, and each case keeps its best row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from sweep.errors import InputError
+from sweep.errors import InputError, StoreError
 from sweep.models.base import BatchModel
 from sweep.store.admission import LOCK, admit, entering, is_live, remove_locks, require_model
 from sweep.store.files import Draft, Folder, read_if_intact, read_table, with_metadata, write_table
@@ -17,6 +18,7 @@ from sweep.store.layout import RUN, Layout
 from sweep.store.parts import Warn, draft_part, intact_parts, parts, stamp
 from sweep.store.places import Place
 from sweep.store.runs import Run, read_runs
+from sweep.store.s3 import RequestError
 from sweep.store.tidy import leave_tidy
 from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, save_latest
 
@@ -48,7 +50,9 @@ def merge_folders(folders: Sequence[Folder], target: Folder, warn: Warn) -> None
         latest, home = max(ends, key=lambda end: end[0].started)
         study = latest.rebuild_study(home)
         contents = [_read_target(target, runs, study.model, warn)]
-        contents += [_read_source(folder, own, study.model, warn) for folder, own in sources.items()]
+        for folder, own_runs in sources.items():
+            with _reading(folder):
+                contents.append(_read_source(folder, own_runs, study.model, warn))
         records, numbers = _renumber(contents, latest, max(last, contents[0].index.last_run))
         is_chosen = _choose_rows(contents)
 
@@ -72,7 +76,8 @@ def merge_folders(folders: Sequence[Folder], target: Folder, warn: Warn) -> None
         for record in records[len(runs) : -1]:
             record.save(target)
         for own, chosen, new in zip(contents[1:], is_chosen[1:], numbers[1:], strict=True):
-            _copy_rows(own, chosen, new, target, layout, warn)
+            with _reading(own.folder):
+                _copy_rows(own, chosen, new, target, layout, warn)
         records[-1].tidy_parts = leave_tidy(target, records, layout, warn)
         records[-1].save(target)
         remove_locks(target)
@@ -82,8 +87,23 @@ def _real(folder: Folder) -> Place:
     return folder.path.resolve() if isinstance(folder.path, Path) else folder.path
 
 
+@contextmanager
+def _reading(folder: Folder) -> Iterator[None]:
+    """So that the failure is not blamed on the target."""
+    try:
+        yield
+    except RequestError as error:
+        raise InputError(str(error)) from None
+    except StoreError:
+        raise
+    except OSError as error:
+        raise InputError(f"{folder.path}: cannot be read ({error}). Mend that, and merge again.") from None
+
+
 def _ended_runs(folder: Folder, warn: Warn) -> list[Run]:
-    if not (runs := read_runs(folder, warn)):
+    with _reading(folder):
+        runs = read_runs(folder, warn)
+    if not runs:
         raise InputError(f"{folder.path}: there are no results here. Give folders that `sweep run` wrote.")
     if any(is_live(folder, number) for number in folder.run_numbers(LOCK)):
         raise InputError(f"{folder.path}: a run is writing here. Merge the folder when that run has ended.")

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 from sweep.errors import StoreError
@@ -23,6 +23,14 @@ CONNECT_SECONDS, SILENCE_SECONDS = 10, 20
 
 class RequestError(StoreError):
     """A request failed for good. Unlike FileNotFoundError, this says nothing about what is stored."""
+
+
+@cache
+def _api_descriptions() -> Any:
+    """Loading these takes most of the time to connect. Credentials are not kept, since they may be renewed."""
+    from botocore.loaders import create_loader
+
+    return create_loader()
 
 
 class Bucket:
@@ -37,11 +45,13 @@ class Bucket:
     def client(self) -> Any:
         import boto3
         from botocore.config import Config
+        from botocore.session import get_session
 
+        (session := get_session()).register_component("data_loader", _api_descriptions())
         attempts = {} if "AWS_MAX_ATTEMPTS" in os.environ else {"total_max_attempts": REQUEST_ATTEMPTS}
         retries = {"mode": "standard", **attempts}
         config = Config(retries=retries, connect_timeout=CONNECT_SECONDS, read_timeout=SILENCE_SECONDS)
-        return boto3.Session().client("s3", config=config)
+        return boto3.Session(botocore_session=session).client("s3", config=config)
 
 
 class Version(NamedTuple):
