@@ -1,7 +1,7 @@
 """A results folder as Polars frames, also while a run is writing to it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -35,7 +35,16 @@ def _warn(text: str) -> None:
 
 class Part(NamedTuple):
     schema: pa.Schema
-    frame: pl.LazyFrame
+    source: Path | bytes
+
+
+def _scan(opened: Iterable[Part]) -> list[pl.LazyFrame]:
+    """One scan of many parts costs far less than a scan of each."""
+    groups: dict[tuple[bytes, bool], list] = {}
+    for schema, source in opened:
+        columns = schema.remove_metadata().serialize().to_pybytes()
+        groups.setdefault((columns, isinstance(source, bytes)), []).append(source)
+    return [pl.scan_parquet(sources, glob=False) for sources in groups.values()]
 
 
 def _without_repeats(frame: pl.LazyFrame) -> pl.LazyFrame:
@@ -77,7 +86,7 @@ class Results:
             unread = [path for path in listed if path not in opened]
             for path, file, contents in intact_contents(self.folder, unread, _warn, repair=False):
                 source = path.absolute() if isinstance(path, Path) and not is_small(path) else contents
-                opened[path] = Part(file.schema_arrow, pl.scan_parquet(source, glob=False))
+                opened[path] = Part(file.schema_arrow, source)
             if set(listed) <= set(again := parts(directory)):
                 break
             listed = again
@@ -94,10 +103,8 @@ class Results:
         files = [(path, part.schema) for path, part in opened.items()]
         if foreign := find_foreign(self.folder, self.runs, files, _warn, may_run_code=False):
             _warn(describe_foreign(self.folder, foreign, "left out"))
-        frames = [
-            part.frame.collect().filter(~foreign[path]).lazy() if path in foreign else part.frame
-            for path, part in opened.items()
-        ]
+        frames = [_scan([opened.pop(path)])[0].collect().filter(~own).lazy() for path, own in foreign.items()]
+        frames += _scan(opened.values())
         frame = pl.concat(frames, how="diagonal_relaxed")
         frame = frame.select(pl.selectors.by_name(column_order([schema for _, schema in files], self.runs)))
         return _without_repeats(frame) if may_repeat else frame, bool(foreign)
@@ -129,12 +136,13 @@ class Results:
     def _trajectories(self) -> pl.LazyFrame | None:
         """A trajectory may be in several parts, and is whole in each. Its own rows may be equal, and all count."""
         opened, may_repeat = self._open_parts(self.folder.trajectories)
-        frames, owner = [part.frame for part in opened.values()], ["case_id", "run"]
-        if may_repeat and frames:
-            owners = pl.concat(frame.select(owner).unique().with_columns(part=k) for k, frame in enumerate(frames))
+        left, frames, owner = dict(enumerate(opened.values())), [], ["case_id", "run"]
+        if may_repeat and left:
+            owners = pl.concat(_scan([part])[0].select(owner).unique().with_columns(part=k) for k, part in left.items())
             repeats = owners.filter(pl.col("part") > pl.col("part").min().over(owner)).collect()
-            for (k,), own in repeats.group_by("part"):
-                frames[k] = frames[k].join(own.lazy(), on=owner, how="anti", maintain_order="left")
+            for (k,), own in repeats.group_by("part", maintain_order=True):
+                frames.append(_scan([left.pop(k)])[0].join(own.lazy(), on=owner, how="anti", maintain_order="left"))
+        frames += _scan(left.values())
         return pl.concat(frames, how="diagonal_relaxed") if frames else None
 
     def trajectories(self) -> pl.LazyFrame | None:

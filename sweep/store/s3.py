@@ -4,20 +4,26 @@ An object appears whole or not at all, and is durable once its request is answer
 """
 
 import errno
+import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import random
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from http import HTTPStatus
+from typing import Any, NamedTuple, TypeVar
 
 from sweep.errors import StoreError
 
-REQUEST_ATTEMPTS = 8  # unless AWS_MAX_ATTEMPTS is set
-DOWNLOAD_ATTEMPTS = 4  # boto3 does not repeat a request whose answer breaks off
+Answer = TypeVar("Answer")
+
+OUTAGE_SECONDS = 60.0  # for which a failing request is repeated
+FIRST_CONTACT_SECONDS = 5.0  # the same until the server has answered, since the address may be wrong
+PAUSE_SECONDS = 1.0
 CONNECT_SECONDS, SILENCE_SECONDS = 10, 20
 
 
@@ -40,6 +46,13 @@ class Bucket:
         self.sizes: dict[str, int] = {}  # as last seen, by key
         self.guards: list[Callable[[], None]] = []  # called before each change; they raise if a lock was lost
         self.has_conditional_writes = False  # true once that has been tested
+        self.has_answered, self.gave_up = False, -math.inf
+
+    def patience(self) -> float:
+        """There is none left for the requests that clean up after an outage."""
+        if time.monotonic() - self.gave_up < OUTAGE_SECONDS:
+            return 0.0
+        return OUTAGE_SECONDS if self.has_answered else FIRST_CONTACT_SECONDS
 
     @cached_property
     def client(self) -> Any:
@@ -48,9 +61,7 @@ class Bucket:
         from botocore.session import get_session
 
         (session := get_session()).register_component("data_loader", _api_descriptions())
-        attempts = {} if "AWS_MAX_ATTEMPTS" in os.environ else {"total_max_attempts": REQUEST_ATTEMPTS}
-        retries = {"mode": "standard", **attempts}
-        config = Config(retries=retries, connect_timeout=CONNECT_SECONDS, read_timeout=SILENCE_SECONDS)
+        config = Config(retries={"mode": "standard"}, connect_timeout=CONNECT_SECONDS, read_timeout=SILENCE_SECONDS)
         return boto3.Session(botocore_session=session).client("s3", config=config)
 
 
@@ -88,14 +99,11 @@ class S3Path:
 
     def glob(self, pattern: str) -> list["S3Path"]:
         """The objects directly in this folder whose names match."""
-        found = []
-        with self._request("list") as client:
-            where = {"Bucket": self.bucket_name, "Prefix": (self / "").key, "Delimiter": "/"}
-            for page in client.get_paginator("list_objects_v2").paginate(**where):
-                for entry in page.get("Contents", ()):
-                    self.bucket.sizes[entry["Key"]] = entry["Size"]
-                    found.append(replace(self, key=entry["Key"]))
-        return [path for path in found if fnmatchcase(path.name, pattern)]
+        where = {"Bucket": self.bucket_name, "Prefix": (self / "").key, "Delimiter": "/"}
+        pages = self._send("list", lambda client: list(client.get_paginator("list_objects_v2").paginate(**where)))
+        sizes = {entry["Key"]: entry["Size"] for page in pages for entry in page.get("Contents", ())}
+        self.bucket.sizes.update(sizes)
+        return [path for key in sizes if fnmatchcase((path := replace(self, key=key)).name, pattern)]
 
     def exists(self) -> bool:
         self.bucket.sizes.pop(self.key, None)
@@ -106,33 +114,23 @@ class S3Path:
 
     def stat(self) -> Stat:
         if (size := self.bucket.sizes.get(self.key)) is None:
-            with self._request("read") as client:
-                size = client.head_object(**self._address)["ContentLength"]
+            size = self._send("read", lambda client: client.head_object(**self._address))["ContentLength"]
         return Stat(size)
 
     def read_bytes(self) -> bytes:
         return self.read_version().contents
 
     def read_version(self) -> Version:
-        from botocore.exceptions import BotoCoreError
+        def download(client: Any) -> Version:
+            answer = client.get_object(**self._address)
+            date = answer["ResponseMetadata"]["HTTPHeaders"].get("date")
+            now = parsedate_to_datetime(date).timestamp() if date else time.time()
+            return Version(answer["Body"].read(), answer["ETag"], now - answer["LastModified"].timestamp())
 
-        with self._request("read") as client:
-            for attempts_left in reversed(range(DOWNLOAD_ATTEMPTS)):
-                answer = client.get_object(**self._address)
-                try:
-                    contents = answer["Body"].read()
-                    break
-                except BotoCoreError:
-                    if not attempts_left:
-                        raise
-        date = answer["ResponseMetadata"]["HTTPHeaders"].get("date")
-        now = parsedate_to_datetime(date) if date else datetime.now(UTC)
-        return Version(contents, answer["ETag"], now.timestamp() - answer["LastModified"].timestamp())
+        return self._send("read", download)
 
     def write_bytes(self, contents: bytes) -> None:
-        self._ask_guards()
-        with self._request("write") as client:
-            client.put_object(**self._address, Body=contents)
+        self._send("write", lambda client: client.put_object(**self._address, Body=contents), is_guarded=True)
         self.bucket.sizes[self.key] = len(contents)
 
     def write_if(self, etag: str | None, contents: bytes) -> str | None:
@@ -140,47 +138,67 @@ class S3Path:
 
         None may also mean that the write succeeded, its answer was lost, and the repeated request was refused.
         """
-        condition = {"IfMatch": etag} if etag else {"IfNoneMatch": "*"}
-        with suppress(FileExistsError, FileNotFoundError), self._request("write") as client:
-            return client.put_object(**self._address, Body=contents, **condition)["ETag"]
+        request = {**self._address, "Body": contents, **({"IfMatch": etag} if etag else {"IfNoneMatch": "*"})}
+        with suppress(FileExistsError, FileNotFoundError):
+            return self._send("write", lambda client: client.put_object(**request))["ETag"]
         return None
 
     def unlink(self, missing_ok: bool = True) -> None:
         """A missing object is never an error."""
-        self._ask_guards()
-        with suppress(FileNotFoundError), self._request("remove") as client:
-            client.delete_object(**self._address)
+        with suppress(FileNotFoundError):
+            self._send("remove", lambda client: client.delete_object(**self._address), is_guarded=True)
         self.bucket.sizes.pop(self.key, None)
-
-    def _ask_guards(self) -> None:
-        for guard in self.bucket.guards[:]:
-            guard()
 
     @property
     def _address(self) -> dict[str, str]:
         return {"Bucket": self.bucket_name, "Key": self.key}
 
-    @contextmanager
-    def _request(self, verb: str) -> Iterator[Any]:
+    def _send(self, verb: str, request: Callable[[Any], Answer], is_guarded: bool = False) -> Answer:
+        """boto3 repeats a request for a moment only, and not at all if its answer breaks off."""
         from botocore.exceptions import BotoCoreError, ClientError
 
-        try:
-            yield self.bucket.client
-        except ClientError as error:
-            code, message = (error.response.get("Error", {}).get(name) for name in ("Code", "Message"))
-            status = error.response["ResponseMetadata"]["HTTPStatusCode"]
-            if code in ("NoSuchKey", "404") and verb != "list":
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(self)) from None
-            if code in ("PreconditionFailed", "ConditionalRequestConflict"):
-                raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(self)) from None
-            failure = self._failure(verb, f"{code}: {message}")
-            failure.errno = errno.EACCES if status == 403 else None
-            raise failure from None
-        except (BotoCoreError, ValueError) as error:  # the second is for an endpoint that is no URL
-            raise self._failure(verb, str(error)) from None
+        deadline = time.monotonic() + self.bucket.patience()
+        while True:
+            for guard in self.bucket.guards[:] if is_guarded else ():
+                guard()
+            try:
+                answer = request(self.bucket.client)
+            except (BotoCoreError, ClientError, ValueError) as error:  # the last is for an endpoint that is no URL
+                if not _may_pass(error):
+                    raise self._explain(verb, error) from None
+                if time.monotonic() >= deadline:
+                    self.bucket.gave_up = time.monotonic()
+                    raise self._explain(verb, error) from None
+                time.sleep(random.uniform(0, PAUSE_SECONDS))
+            else:
+                self.bucket.has_answered = True
+                return answer
 
-    def _failure(self, verb: str, reason: str) -> RequestError:
-        return RequestError(
+    def _explain(self, verb: str, error: Exception) -> OSError:
+        details, status = _details(error)
+        if details.get("Code") in ("NoSuchKey", "404") and verb != "list":
+            return FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(self))
+        if details.get("Code") in ("PreconditionFailed", "ConditionalRequestConflict"):
+            return FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(self))
+        reason = f"{details.get('Code')}: {details.get('Message')}" if details else str(error)
+        failure = RequestError(
             f"cannot {verb} {self} ({' '.join(reason.split()).rstrip('.')}). Stored results are safe. Check the "
             "bucket's name, your AWS credentials and permissions, and AWS_ENDPOINT_URL, and then try again."
         )
+        failure.errno = errno.EACCES if status == HTTPStatus.FORBIDDEN else None
+        return failure
+
+
+def _details(error: Exception) -> tuple[dict[str, str], int | None]:
+    """What the server said, and its HTTP status, if it answered."""
+    response = getattr(error, "response", None) or {}
+    return response.get("Error", {}), response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+
+
+def _may_pass(error: Exception) -> bool:
+    from botocore.exceptions import ConnectionError, FlexibleChecksumError, HTTPClientError, IncompleteReadError
+
+    if isinstance(error, ConnectionError | HTTPClientError | IncompleteReadError | FlexibleChecksumError):
+        return True
+    details, status = _details(error)
+    return status in (408, 429, 500, 502, 503, 504) or details.get("Code") == "RequestTimeout"

@@ -35,6 +35,7 @@ def out(server, monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr("botocore.retries.standard.ExponentialBackoff.delay_amount", lambda *_: 0)
     monkeypatch.setattr("sweep.store.buffer.FLUSH_SECONDS", 0.2)
+    monkeypatch.setattr("sweep.store.s3.PAUSE_SECONDS", 0.05)
     with server.bucket(monkeypatch) as url:
         yield f"{url}/my résultats/a+b %20"
 
@@ -131,7 +132,8 @@ def test_requests_that_fail_break_off_or_lose_their_answer_are_repeated(server, 
 
     def fault(request):
         kinds = ["busy", "cut" if request.method == "GET" else "answer lost", None, None, "answer lost", None]
-        return kinds[next(tries) % len(kinds)]
+        number = next(tries)
+        return "busy" if 100 < number < 120 else kinds[number % len(kinds)]  # more in a row than boto3 repeats
 
     server.fault = fault
     run(probe(3, WITH_TRAJECTORIES), out)
@@ -142,7 +144,8 @@ def test_requests_that_fail_break_off_or_lose_their_answer_are_repeated(server, 
 
 
 def test_an_outage_stops_the_run_with_a_message_and_the_next_resumes_at_once(server, out, monkeypatch):
-    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "2")
+    for name in ("OUTAGE_SECONDS", "FIRST_CONTACT_SECONDS"):
+        monkeypatch.setattr(f"sweep.store.s3.{name}", 0.2)
     with waiting_run(out) as ending:
         wait_until_stored(out)
         server.fault = lambda request: "busy"
