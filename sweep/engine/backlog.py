@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from sweep.engine.intake import WINDOW_BYTES, Intake, Preparation
+from sweep.engine.intake import WINDOW_BYTES, WINDOW_CASES, Intake, Preparation
 from sweep.engine.pieces import Group, Traits
 from sweep.engine.preparation import Prepared
 from sweep.engine.selection import Missing
 
 CALL_SECONDS = 1.0  # the target length of one call of the model, which nothing can cut short
-SHORTEST = 0.05  # of a task's target length: less work than this is not worth sharing out
+SHORTEST = 0.1  # of a task's target length: less work than this is not worth sharing out
 BYTES_PER_WORKER = 1_000_000  # of prepared cases that may wait, beyond two windows
 LOOK_AHEAD = 64  # how many groups are offered to a worker that cannot take the costliest
 
@@ -23,6 +23,7 @@ class Task:
     """The cases that one worker solves in one call, a group at a time. The groups have one licence and time limit."""
 
     groups: list[Group]
+    seconds: float = CALL_SECONDS  # its target length
     worker_deaths: int = 0  # how often its worker died under it
 
     @property
@@ -51,7 +52,7 @@ class Pace:
     def record(self, group: Group, seconds: float) -> None:
         cost, seconds = group.traits.cost, max(seconds, 1e-6)
         before, cases = self._by_cost.get(cost, (0.0, 0.0))
-        kept = 0.5 if seconds < 2 * CALL_SECONDS else 0.0  # a long call shows that the older ones mislead
+        kept = 0.9 if seconds < 2 * CALL_SECONDS else 0.0  # a long call shows that the older ones mislead
         self._by_cost[cost] = kept * before + seconds, kept * cases + group.count
         self._seconds, self._cost = kept * self._seconds + seconds, kept * self._cost + cost * group.count
         self.seconds_per_cost = self._seconds / self._cost
@@ -86,7 +87,11 @@ class Backlog:
     @property
     def seconds(self) -> float:
         """How long one worker would take over them. Infinite if that is not known."""
-        return self._cost / self._waiting * self.cases * self.pace.seconds_per_cost if self._waiting else math.inf
+        return self._seconds_for(self.cases)
+
+    def _seconds_for(self, cases: int) -> float:
+        """If they are like those that wait."""
+        return self._cost / self._waiting * cases * self.pace.seconds_per_cost if self._waiting else math.inf
 
     def add(self, task: Preparation, prepared: Prepared) -> None:
         for window in self.intake.add(task, prepared):
@@ -100,23 +105,22 @@ class Backlog:
 
     def retry(self, groups: list[Group], worker_deaths: int = 0) -> None:
         """Each group becomes a task of its own."""
-        self._retries += [Task([group], worker_deaths) for group in groups]
+        self._retries += [Task([group], worker_deaths=worker_deaths) for group in groups]
         self._account(groups, 1)
 
     def _account(self, groups: list[Group], sign: int) -> None:
-        for group in groups:
-            count = sign * group.count
-            self._waiting += count
-            self._cost += count * group.traits.cost
-            self._smallest_tasks += count / group.traits.min_task_size
-            self._nbytes += sign * group.nbytes
+        self._waiting += sign * sum([group.count for group in groups])
+        self._nbytes += sign * sum([group.nbytes for group in groups])
+        self._cost += sign * sum([group.count * group.traits.cost for group in groups])
+        self._smallest_tasks += sign * sum([group.count / group.traits.min_task_size for group in groups])
         if not self._waiting:
             self._cost = self._smallest_tasks = 0.0  # without the rounding errors
 
     def take(self, fits: Fits, workers: int, seconds: float) -> Task | Preparation | None:
         """The next work for one of so many workers, whose tasks should take about so many seconds."""
         has_room = self._nbytes + self.intake.nbytes < 2 * WINDOW_BYTES + workers * BYTES_PER_WORKER
-        runs_low = not self._waiting or self._cost * self.pace.seconds_per_cost < workers * seconds
+        ahead = self._waiting + max(0, self.intake.cases_under_way - WINDOW_CASES)
+        runs_low = not self._waiting or self._seconds_for(ahead) < workers * seconds
         if runs_low and (has_room or (self.intake.is_stalled and not self._waiting)) and (first := self.intake.take()):
             return first
         if task := self._take_retry(fits) or self._cut(fits, workers, seconds):
@@ -143,8 +147,8 @@ class Backlog:
         if place is None:
             return None
         seconds, cases = min(seconds, max(SHORTEST * seconds, self.seconds / workers)), self.max_cases
-        groups: list[Group] = []
-        first = ready[place].traits
+        task, first = Task([], seconds), ready[place].traits
+        groups = task.groups
         while place < len(ready):
             group = ready[place]
             traits, each = group.traits, self.pace.seconds(group.traits.cost)
@@ -161,7 +165,7 @@ class Backlog:
             seconds, cases = seconds - count * each, cases - count
             if not seconds > 0:
                 break
-        return Task(groups)
+        return task
 
     @staticmethod
     def _fewest(group: Group) -> int:

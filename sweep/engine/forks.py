@@ -10,12 +10,12 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
 from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from threadpoolctl import threadpool_limits
 
 from sweep.engine.ray.cluster import allocated_memory
-from sweep.engine.scheduler import Died, Node, Started
+from sweep.engine.scheduler import Died, Event, Node, Started
 from sweep.engine.worker import Worker
 from sweep.errors import InputError
 
@@ -83,16 +83,16 @@ class Forks:
         with suppress(OSError):  # `receive` will tell that it has died
             self._children[worker][1].send_bytes(message)
 
-    def receive(self, timeout: float) -> list[tuple[int, Started | bytes | Died]]:
-        events: list[tuple[int, Started | bytes | Died]] = [(worker, Started(HERE)) for worker in self._started]
+    def receive(self, timeout: float) -> list[Event]:
+        events: list[Event] = [(worker, Started(HERE)) for worker in self._started]
         self._started = []
-        ready = wait([connection for _, connection in self._children.values()], 0 if events else timeout)
-        for worker, (_, connection) in self._children.items():
-            if connection in ready:
-                try:
-                    events.append((worker, connection.recv_bytes()))
-                except (EOFError, OSError):
-                    events.append((worker, Died()))
+        live = {connection: worker for worker, (_, connection) in self._children.items() if not connection.closed}
+        for connection in cast(list[Connection], wait(live, 0 if events else timeout)):
+            try:
+                events.append((live[connection], connection.recv_bytes()))
+            except (EOFError, OSError):
+                events.append((live[connection], Died()))
+                connection.close()
         return events
 
     def stop(self, worker: int) -> None:

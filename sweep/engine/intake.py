@@ -23,7 +23,7 @@ class Preparation:
     place: tuple[int, ...]  # in the order of the study
     missing: list[Missing] = field(compare=False)
     worker_deaths: int = field(default=0, compare=False)
-    groups: list[Group] | None = field(default=None, compare=False)  # once it is done
+    groups: list[tuple[bytes, Group]] | None = field(default=None, compare=False)  # once it is done
     rest: list["Preparation"] = field(default_factory=list, compare=False)
 
 
@@ -36,7 +36,7 @@ class Intake:
         self._window: dict[bytes, Group] = {}
         self._window_cases = self._window_bytes = 0
         self._running, self._reply_bytes, self._held_bytes = 0, preparation.MAX_BYTES, 0
-        self.cases = sum(map(len, missing))  # that may still come out in windows
+        self.cases = self._unsent_cases = sum(map(len, missing))  # that may still come out in windows
 
     @property
     def nbytes(self) -> int:
@@ -44,25 +44,36 @@ class Intake:
         return self._held_bytes + self._running * self._reply_bytes
 
     @property
+    def cases_under_way(self) -> int:
+        return self.cases - self._unsent_cases
+
+    @property
     def is_stalled(self) -> bool:
         """Whether the preparation that the window waits for has yet to start."""
         return bool(self._unsent) and self._unsent[0] is self._open[0]
 
     def take(self) -> Preparation | None:
-        self._running += bool(self._unsent)
-        return heapq.heappop(self._unsent) if self._unsent else None
+        if not self._unsent:
+            return None
+        self._running += 1
+        self._unsent_cases -= sum(map(len, self._unsent[0].missing))
+        return heapq.heappop(self._unsent)
 
     def put_back(self, task: Preparation) -> None:
         self._running -= 1
+        self._offer(task)
+
+    def _offer(self, task: Preparation) -> None:
+        self._unsent_cases += sum(map(len, task.missing))
         heapq.heappush(self._unsent, task)
 
     def add(self, task: Preparation, prepared: Prepared) -> Iterator[list[Group]]:
         """Yields the windows that are now complete."""
-        task.groups = [Group(traits, pieces, count, count) for traits, pieces, count in prepared.groups]
+        task.groups = [(key, Group(traits, pieces, count, count)) for key, traits, pieces, count in prepared.groups]
         task.rest = [Preparation((*task.place, k), own) for k, own in enumerate(prepared.rest)]
         for later in task.rest:
-            heapq.heappush(self._unsent, later)
-        nbytes = sum(group.nbytes for group in task.groups)
+            self._offer(later)
+        nbytes = sum(group.nbytes for _, group in task.groups)
         self._running, self._held_bytes = self._running - 1, self._held_bytes + nbytes
         self._reply_bytes = nbytes
         self.cases -= len(prepared.invalid or ())
@@ -75,13 +86,12 @@ class Intake:
             if is_full or len(self._window) >= WINDOW_GROUPS or not self._open:
                 yield self._close_window()
 
-    def _gather(self, groups: list[Group]) -> None:
-        for group in groups:
+    def _gather(self, groups: list[tuple[bytes, Group]]) -> None:
+        for key, group in groups:
             self._window_cases += group.count
             self._window_bytes += group.nbytes
-            if (first := self._window.setdefault(group.traits.key, group)) is not group:
-                first.pieces += group.pieces
-                first.count = first.peers = first.count + group.count
+            if (first := self._window.setdefault(key, group)) is not group:
+                first.extend(group)
 
     def _close_window(self) -> list[Group]:
         groups = list(self._window.values())

@@ -1,6 +1,5 @@
 """Valid cases as the driver holds them: pickled by one worker for another, with the facts that scheduling needs."""
 
-import hashlib
 import pickle
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,7 +13,6 @@ from sweep.models.base import Batch
 class Traits(NamedTuple):
     """The properties of a `Batch`, which models/base.py describes."""
 
-    key: bytes  # a hash of the batch's
     cost: float
     min_task_size: int
     max_task_size: int
@@ -27,12 +25,11 @@ class Traits(NamedTuple):
     memory_per_case: float  # beyond those
 
     @staticmethod
-    def of(batch: Batch, key: object) -> "Traits":
+    def of(batch: Batch) -> "Traits":
         fewest, most = batch.min_task_size, batch.max_task_size
         smallest = batch.take(np.arange(1)) if fewest == 1 < len(batch) else batch
         memory_of_few = batch.memory(fewest + 1)
         return Traits(
-            hashlib.blake2b(repr(key).encode(), digest_size=16).digest(),
             batch.cost,
             fewest,
             most,
@@ -51,7 +48,7 @@ class Traits(NamedTuple):
         return self.memory_of_few + self.memory_per_case * max(0, count - self.min_task_size - 1)
 
 
-# A pickled batch with its cases' ids and axis values, and the first and last + 1 of those cases that are meant.
+# A batch and its cases' ids and axis values, both compressed, and the first and last + 1 of those cases that are meant.
 # It is a plain tuple, because the driver handles very many.
 Piece = tuple[bytes, bytes, int, int]
 
@@ -60,14 +57,22 @@ def pack_pieces(batch: Batch, case_columns: pa.RecordBatch, size: int) -> Iterat
     for first in range(0, len(batch), size):
         count = min(size, len(batch) - first)
         own = batch if count == len(batch) else batch.take(np.arange(first, first + count))
-        columns = case_columns.slice(first, count).serialize().to_pybytes()
-        yield pickle.dumps(own, pickle.HIGHEST_PROTOCOL), columns, 0, count
+        columns = case_columns.slice(first, count).serialize()
+        yield _compress(pickle.dumps(own, pickle.HIGHEST_PROTOCOL)), _compress(columns), 0, count
+
+
+def _compress(contents: bytes | pa.Buffer) -> bytes:
+    return len(contents).to_bytes(8) + pa.compress(contents, "zstd", asbytes=True)
+
+
+def _decompress(compressed: bytes) -> pa.Buffer:
+    return pa.decompress(compressed[8:], int.from_bytes(compressed[:8]), "zstd")
 
 
 def unpack_batch(pieces: Sequence[Piece]) -> Batch:
     batches = []
     for pickled, _, first, last in pieces:
-        batch = pickle.loads(pickled)
+        batch = pickle.loads(_decompress(pickled))
         batches.append(batch if last - first == len(batch) else batch.take(np.arange(first, last)))
     if len(batches) > 1 and len({batch.key for batch in batches}) > 1:
         raise ValueError("batches with different keys have the same repr of the key")
@@ -76,7 +81,7 @@ def unpack_batch(pieces: Sequence[Piece]) -> Batch:
 
 def unpack_case_columns(pieces: Sequence[Piece], schema: pa.Schema) -> pa.Table:
     read = pa.ipc.read_record_batch
-    return pa.Table.from_batches([read(columns, schema)[first:last] for _, columns, first, last in pieces])
+    return pa.Table.from_batches([read(_decompress(own), schema)[first:last] for _, own, first, last in pieces])
 
 
 def join(batches: Sequence[Batch]) -> Batch:
@@ -86,16 +91,21 @@ def join(batches: Sequence[Batch]) -> Batch:
 class Group:
     """Cases with one key. Those of a task are solved in one call of the model."""
 
-    __slots__ = ("count", "peers", "pieces", "traits")
+    __slots__ = ("count", "nbytes", "peers", "pieces", "traits")
 
     def __init__(self, traits: Traits, pieces: list[Piece], count: int, peers: int) -> None:
         self.traits, self.pieces, self.count = traits, pieces, count
         self.peers = peers  # as in TaskContext
+        # A piece counts in the group that has its first case.
+        self.nbytes = sum([len(batch) + len(columns) for batch, columns, first, _ in pieces if not first])
 
-    @property
-    def nbytes(self) -> int:
-        """A piece counts in the group that has its first case."""
-        return sum(len(batch) + len(columns) for batch, columns, first, _ in self.pieces if not first)
+    def extend(self, other: "Group") -> None:
+        self.pieces += other.pieces
+        self.count, self.peers, self.nbytes = (
+            self.count + other.count,
+            self.peers + other.peers,
+            self.nbytes + other.nbytes,
+        )
 
     def cut(self, count: int) -> "Group":
         """Remove the first cases, and return them."""
@@ -107,8 +117,9 @@ class Group:
             left -= end - first
             if end < last:
                 self.pieces.insert(0, (batch, columns, end, last))
-        self.count -= count
-        return Group(self.traits, taken, count, self.peers)
+        group = Group(self.traits, taken, count, self.peers)
+        self.count, self.nbytes = self.count - count, self.nbytes - group.nbytes
+        return group
 
     def split(self, size: int) -> list["Group"]:
         """Remove all cases, and return them in groups of this size."""

@@ -28,11 +28,11 @@ class Pool(Protocol):
         """Stop the workers. Called once, after the results are saved."""
 
 
-def request_for(task: Task | Preparation, seconds: float, threads: int = 1) -> Order | list[Missing]:
-    """What a worker is sent for a task with this target length."""
+def request_for(task: Task | Preparation, threads: int = 1) -> Order | list[Missing]:
+    """What a worker is sent."""
     if isinstance(task, Preparation):
         return task.missing
-    return Order([(group.pieces, group.peers) for group in task.groups], LATE * seconds, threads)
+    return Order([(group.pieces, group.peers) for group in task.groups], LATE * task.seconds, threads)
 
 
 class OwnProcess:
@@ -54,7 +54,7 @@ class OwnProcess:
             first = task.groups[0]
             if first.count * backlog.pace.seconds(first.traits.cost) > 2 * CALL_SECONDS or not task.traits.can_be_timed:
                 self._save()  # nothing can be saved meanwhile
-        return [(task, self._worker.work(request_for(task, CALL_SECONDS)))]
+        return [(task, self._worker.work(request_for(task)))]
 
     def close(self) -> None:
         if self._one_thread:

@@ -1,5 +1,6 @@
 """A worker's first kind of task: expand some blocks, validate their cases, and pack the valid ones into pieces."""
 
+import hashlib
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -19,21 +20,23 @@ MAX_BLOCKS = 64
 MAX_BATCHES = 1_500
 MAX_BYTES = 32_000_000
 
+KeyedPieces = tuple[bytes, Traits, list[Piece], int]  # with a hash of their key, and the number of their cases
+
 
 @dataclass
 class Prepared:
     """What a worker made of some missing cases."""
 
-    groups: list[tuple[Traits, list[Piece], int]] = field(default_factory=list)  # with the number of cases
+    groups: list[KeyedPieces] = field(default_factory=list)
     invalid: pa.Table | None = None  # whole rows
     warnings: list[str] = field(default_factory=list)
     rest: list[list[Missing]] = field(default_factory=list)  # the cases that passed a limit, as further tasks
 
 
-def in_tasks(missing: Sequence[Missing], max_cases: int = MAX_CASES) -> Iterator[list[Missing]]:
+def in_tasks(missing: Sequence[Missing], max_cases: int | None = None) -> Iterator[list[Missing]]:
     """Neighbouring blocks stay together, since they often have batches that can be joined."""
     task: list[Missing] = []
-    cases = 0
+    cases, max_cases = 0, max_cases or MAX_CASES
     for whole in missing:
         for first in range(0, len(whole), max_cases):
             own = whole.take(np.arange(first, min(len(whole), first + max_cases))) if len(whole) > max_cases else whole
@@ -68,10 +71,12 @@ def prepare_cases(study: Study, case_columns: CaseColumns, missing: Sequence[Mis
             break
     prepared = Prepared(warnings=study.warnings, rest=list(in_tasks(rest, done)))
     prepared.invalid = pa.concat_tables(invalid).combine_chunks() if invalid else None
+    known: dict[Traits, Traits] = {}  # equal ones are pickled once
     for key, parts in by_key.items():
-        traits = Traits.of(parts[0][0], key)
+        traits = known.setdefault(traits := Traits.of(parts[0][0]), traits)
         batch, columns = join([batch for batch, _ in parts]), pa.concat_batches([columns for _, columns in parts])
-        prepared.groups.append((traits, list(pack_pieces(batch, columns, traits.max_task_size)), len(batch)))
+        digest = hashlib.blake2b(repr(key).encode(), digest_size=16).digest()
+        prepared.groups.append((digest, traits, list(pack_pieces(batch, columns, traits.max_task_size)), len(batch)))
     return prepared
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 import pickle
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,6 +16,7 @@ from sweep.engine.pieces import Traits
 from sweep.engine.pool import LATE, Finished, request_for
 from sweep.engine.worker import Failure
 
+EVENTS_AT_ONCE = 16  # then the workers that are free get tasks, however many more replies wait
 POLL_SECONDS = 1.0  # between looks at all the workers
 MEMORY_SHARE = 0.8  # of a node's memory that running tasks may be expected to take
 GRACE_SECONDS = 5.0
@@ -36,6 +38,9 @@ class Died(NamedTuple):
     cause: str = "died"  # follows "its worker"
 
 
+Event = tuple[int, Started | bytes | Died]  # a worker's number, and its reply or what became of it
+
+
 class Processes(Protocol):
     """Starts worker processes, which the scheduler numbers, and carries messages to and from their `Worker.answer`."""
 
@@ -51,7 +56,7 @@ class Processes(Protocol):
     def send(self, worker: int, message: bytes) -> None:
         """Only to a worker that has started, and has answered the last message."""
 
-    def receive(self, timeout: float) -> list[tuple[int, Started | bytes | Died]]:
+    def receive(self, timeout: float) -> list[Event]:
         """All that has come, after waiting up to `timeout` seconds for the first. Nothing from stopped workers."""
 
     def stop(self, worker: int) -> None:
@@ -64,6 +69,20 @@ class Processes(Protocol):
 def hard_limit(traits: Traits) -> float:
     """Seconds after which a worker is killed. A solver may use its whole time limit, and work follows the solve."""
     return 2 * traits.time_limit + GRACE_SECONDS
+
+
+def _overdue(task: Task | Preparation, seconds: float, backlog: Backlog) -> Failure | None:
+    if isinstance(task, Preparation) or seconds <= min(GRACE_SECONDS, OVERRUN_SECONDS):
+        return None
+    limit, has_many = hard_limit(task.traits), task.count > task.traits.min_task_size or len(task.groups) > 1
+    if len(task.groups) > 1 or task.count >= 2 * task.traits.min_task_size:
+        # Calls as slow as others that have ended are usual in this study, and stopping them would waste their work.
+        limit = min(limit, max(OVERRUN_SECONDS, 4 * backlog.pace.slowest_call))
+        limit += LATE * task.seconds * (len(task.groups) > 1)
+    if seconds <= limit:
+        return None
+    message = f"stopped after {limit:g} s, well past solver.time_limit"
+    return Failure("timeout", message, overrun_seconds=seconds if has_many else 0)
 
 
 @dataclass
@@ -79,7 +98,6 @@ class _Load:
 class _Running(NamedTuple):
     task: Task | Preparation
     since: float
-    seconds: float  # its target length
     cores: int
     memory: int
     holds_licence: bool
@@ -100,6 +118,7 @@ class Scheduler:
         self._starting: set[int] = set()
         self._node_of: dict[int, str] = {}  # of the workers that have started
         self._running: dict[int, _Running] = {}  # the oldest first
+        self._events: deque[Event] = deque()
         self._loads: dict[str, _Load] = {}
         self._with_idle: dict[str, _Load] = {}
         self._nodes: Mapping[str, Node] = {}
@@ -120,9 +139,11 @@ class Scheduler:
             self._nodes, self._polled = self._processes.nodes(), self._clock()
             self._cores = sum(node.cores for node in self._nodes.values())
         self._assign_tasks(backlog)
-        self._resize(backlog, may_shrink=is_poll)
+        self._resize(backlog, may_shrink=is_poll and not self._events)
+        self._events += self._processes.receive(0 if self._events else timeout)
         finished: list[Finished] = []
-        for worker, event in self._processes.receive(timeout):
+        for _ in range(min(len(self._events), EVENTS_AT_ONCE)):
+            worker, event = self._events.popleft()
             if isinstance(event, Started):
                 self._starting.remove(worker)
                 self._node_of[worker] = event.node
@@ -133,11 +154,19 @@ class Scheduler:
                 self._set_idle(worker)
             elif task := self._stop(worker):
                 finished.append((task, Failure("failed", f"its worker {event.cause}", may_be_transient=True)))
-        for worker, running in list(self._running.items()) if is_poll else ():
-            if failure := self._overdue(running, backlog):
+        return finished + self._stop_overdue(backlog) if is_poll else finished
+
+    def _stop_overdue(self, backlog: Backlog) -> list[Finished]:
+        """Goes by the time of the poll. All replies up to then have come, even if the driver was held up since."""
+        have_replied = {worker for worker, _ in self._events}
+        stopped: list[Finished] = []
+        for worker, running in list(self._running.items()):
+            if worker not in have_replied and (
+                failure := _overdue(running.task, self._polled - running.since, backlog)
+            ):
                 self._stop(worker)
-                finished.append((running.task, failure))
-        return finished
+                stopped.append((running.task, failure))
+        return stopped
 
     @property
     def _workers(self) -> int:
@@ -147,21 +176,6 @@ class Scheduler:
         """A task's target length. Long tasks spare the driver, but a killed worker or driver loses their work."""
         by_age, by_workers = (self._clock() - self._began) / 4, len(self._node_of) / 100
         return max(CALL_SECONDS, min(by_age, 3.0), min(by_workers, 10.0))
-
-    def _overdue(self, running: _Running, backlog: Backlog) -> Failure | None:
-        # The replies that had come by the time of the poll have been read, even if the driver was held up since.
-        task, seconds = running.task, self._polled - running.since
-        if isinstance(task, Preparation) or seconds <= min(GRACE_SECONDS, OVERRUN_SECONDS):
-            return None
-        limit, has_many = hard_limit(task.traits), task.count > task.traits.min_task_size or len(task.groups) > 1
-        if len(task.groups) > 1 or task.count >= 2 * task.traits.min_task_size:
-            # Calls as slow as others that have ended are usual in this study, and stopping them would waste their work.
-            limit = min(limit, max(OVERRUN_SECONDS, 4 * backlog.pace.slowest_call))
-            limit += LATE * running.seconds * (len(task.groups) > 1)
-        if seconds <= limit:
-            return None
-        message = f"stopped after {limit:g} s, well past solver.time_limit"
-        return Failure("timeout", message, overrun_seconds=seconds if has_many else 0)
 
     def _wanted_workers(self, backlog: Backlog) -> int:
         """One for each core that has work. Beyond the cores, only so many as would each have enough work."""
@@ -205,7 +219,7 @@ class Scheduler:
                         return
                     break
                 threads = 1 + (cores - load.cores - 1) // (1 + backlog.cases)
-                self._send(load.idle.pop(), task, seconds, threads)
+                self._send(load.idle.pop(), task, threads)
                 if not load.idle:
                     del self._with_idle[name]
 
@@ -216,15 +230,15 @@ class Scheduler:
             return True
         return not load.memory and count <= traits.min_task_size  # the smallest task is tried alone, whatever its size
 
-    def _send(self, worker: int, task: Task | Preparation, seconds: float, threads: int) -> None:
-        running = _Running(task, self._clock(), seconds, 1, 0, False)
+    def _send(self, worker: int, task: Task | Preparation, threads: int) -> None:
+        running = _Running(task, self._clock(), 1, 0, False)
         if isinstance(task, Task):
             memory = int(max(group.traits.memory(group.count) for group in task.groups))
             cores = min(threads, task.traits.max_threads)
             running = running._replace(cores=cores, memory=memory, holds_licence=bool(task.traits.licence))
         self._running[worker] = running
         self._account(worker, running, 1)
-        self._processes.send(worker, pickle.dumps(request_for(task, seconds, running.cores), pickle.HIGHEST_PROTOCOL))
+        self._processes.send(worker, pickle.dumps(request_for(task, running.cores), pickle.HIGHEST_PROTOCOL))
 
     def _account(self, worker: int, running: _Running, sign: int) -> None:
         load = self._loads[self._node_of[worker]]

@@ -12,7 +12,7 @@ from typing import Any
 
 from sweep.engine.cores import allowed_cores
 from sweep.engine.ray import cluster
-from sweep.engine.scheduler import Died, Node, Started
+from sweep.engine.scheduler import Died, Event, Node, Started
 from sweep.engine.worker import Worker, code_version
 from sweep.errors import InputError
 
@@ -70,7 +70,6 @@ class Actors:
         self._hosts: dict[str, str] = {}
         self._polled, self._failed_starts = -math.inf, 0
         self._without_workers_since = time.monotonic()
-        self.can_grow = bool(address) or cluster.is_ray_running()
         with ExitStack() as stack:
             if cluster.is_ray_running():
                 if address:
@@ -82,6 +81,8 @@ class Actors:
             import ray
 
             self._ray: Any = ray
+            # A Ray that this process has started has no autoscaler, and would warn of the actors that it cannot place.
+            self.can_grow = not getattr(getattr(ray._private.worker, "_global_node", None), "head", False)
             self._head = ray.get_runtime_context().gcs_address
             self._actor = self._ray.remote(num_cpus=1, max_restarts=0, enable_task_events=False)(_actor_class())
             self._worker = ray.put(pickle.dumps(worker, pickle.HIGHEST_PROTOCOL))
@@ -131,7 +132,7 @@ class Actors:
         """`ray.wait` would go through the references of all workers for each reply."""
         reference.future().add_done_callback(lambda reply: self._replies.put((worker, reply)))
 
-    def receive(self, timeout: float) -> list[tuple[int, Started | bytes | Died]]:
+    def receive(self, timeout: float) -> list[Event]:
         replies = []
         with suppress(queue.Empty):
             replies.append(self._replies.get(timeout=timeout))
