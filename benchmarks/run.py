@@ -5,9 +5,11 @@ import sys
 
 os.environ.update({f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "RAYON")})
 
+import driver
 import reliability
 import scaling
 import side_by_side
+import simulation
 import verdicts
 
 from sweep.conic.trial import compile_kernels
@@ -19,7 +21,10 @@ SECTIONS = {
     "workers": scaling.two_workers,
     "horizon": scaling.long_horizons,
     "single": scaling.single_cases,
-    "million": scaling.million_cases,
+    "feed": driver.workers_fed,
+    "small": driver.small_run,
+    "thousand": simulation.thousand_workers,
+    "tenfold": driver.tenfold,
     "random": reliability.random_cases,
     "verdicts": verdicts.against_the_oracle,
     "targets": reliability.processor_targets,

@@ -1,30 +1,18 @@
-"""How time and memory grow with workers, horizon, width and the number of cases."""
+"""How time and memory grow with workers, horizon and width."""
 
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
+from processes import in_new_process, peak_megabytes
 from side_by_side import SOLVER_HEADER, solver_row
-from workloads import ROUNDS, STUDIES, quickest_runs, samples, start_up_seconds, table
+from workloads import STUDIES, quickest_runs, samples, start_up_seconds, table
 
 import sweep
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-
-
-def in_new_process(function, *arguments):
-    """Peak memory can only be read once in a process's life."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_megabytes() -> float:
-    """From Linux's own count, since getrusage would include the parent's peak."""
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
 
 
 def mixed_sweep() -> None:
@@ -37,15 +25,6 @@ def mixed_sweep() -> None:
     table(["seconds, with start-up", *solvers, "auto / best"], lines)
 
 
-def _measured_run(points: int) -> tuple[float, float, float]:
-    """Of `points` x 1000 steady states: seconds, and the driver's own processor seconds and peak memory."""
-    axes = {"axes.reactions.growth.K.points": 1000, "axes.reactions.growth.mu_max.points": points}
-    with tempfile.TemporaryDirectory() as out:
-        started = time.process_time()
-        summary = sweep.run(STUDIES / "steady.toml", out, workers=2, set=axes)
-        return summary.seconds, time.process_time() - started, peak_megabytes()
-
-
 def two_workers() -> None:
     lines, start_up = [], [start_up_seconds(workers) for workers in (1, 2)]
     for study in (CONFIGS / "demo.toml", STUDIES / "short.toml", STUDIES / "long.toml"):
@@ -54,22 +33,6 @@ def two_workers() -> None:
         alone, together = (rows["solve_seconds"].sum() for _, rows in runs)
         lines.append([study.stem, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x", f"{together / alone:.2f}x"])
     table(["seconds of work", "one worker", "two", "gain", "each solve takes"], lines)
-
-
-def million_cases() -> None:
-    idle_seconds, idle_driver, _ = min(in_new_process(_measured_run, 1) for _ in range(ROUNDS))
-    lines = []
-    for points in (100, 1000):
-        seconds, driver, memory = min(in_new_process(_measured_run, points) for _ in range(ROUNDS))
-        cases = (points - 1) * 1000
-        each, feed = (seconds - idle_seconds) / cases, cases / (driver - idle_driver)
-        lines.append([f"{points * 1000:,}", f"{seconds:.1f}", f"{each * 1e6:.0f}", f"{feed:,.0f}", f"{memory:.0f}"])
-    table(["steady states", "seconds", "µs per case, less start-up", "driver's cases/s", "driver's MB"], lines)
-    axes = ["--set=axes.reactions.growth.K.points=5000", "--set=axes.reactions.growth.mu_max.points=2000"]
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "sweep", "plan", str(STUDIES / "steady.toml"), *axes]
-    subprocess.run(command, check=True, capture_output=True)
-    print(f"\nsweep plan on ten million: {time.perf_counter() - started:.1f} s")
 
 
 def _solve_alone(study: Path, changes: dict) -> tuple[dict, float, float]:
