@@ -243,6 +243,7 @@ def test_a_silent_run_goes_on_unless_another_has_taken_its_place(
         assert ending[0].statuses == {"optimal": 4} and len(rows) == 4
 
 
+@pytest.mark.soak
 def test_a_lock_has_one_holder_at_a_time_while_answers_are_lost(server, out, on_other_machines):
     losses, path, inside, overlaps = random.Random(1), locate(out) / "lock", [], []
     server.fault = lambda request: "answer lost" if request.method == "PUT" and losses.random() < 0.3 else None
@@ -264,6 +265,7 @@ def test_a_lock_has_one_holder_at_a_time_while_answers_are_lost(server, out, on_
     assert overlaps == [1] * 12 and server.faults and not leases.is_held(path)
 
 
+@pytest.mark.soak
 def test_a_killed_run_is_resumed_at_once_on_its_machine(server, out, capsys):
     with start(study := probe(4, {"probe.wait_from": 1}), out, "--workers=0") as driver:
         driver.until(lambda: len(solves()) == 2)
