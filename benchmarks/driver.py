@@ -8,13 +8,13 @@ from pathlib import Path
 from unittest.mock import patch
 
 from processes import in_new_process, peak_megabytes
-from workloads import ROUNDS, STUDIES, quickest_runs, table
+from workloads import CONFIGS, ROUNDS, STUDIES, quickest_runs, table
 
 import sweep
 from sweep.engine.ray.cluster import local_ray
 from sweep.engine.ray.pool import Actors
 
-EXACTNESS, STARTER = (Path(__file__).parents[1] / f"configs/{name}.toml" for name in ("exactness", "starter"))
+EXACTNESS, STARTER = CONFIGS / "exactness.toml", CONFIGS / "starter.toml"
 WORKERS = 2
 
 

@@ -6,15 +6,17 @@ import sys
 os.environ.update({f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "RAYON")})
 
 import driver
+import grids
 import reliability
 import scaling
 import side_by_side
 import simulation
 import verdicts
 
-from sweep.conic.trial import compile_kernels
+from sweep.models.network.model import Network
 
 SECTIONS = {
+    "grids": grids.exactness_studies,
     "solvers": side_by_side.solvers_alone,
     "runs": side_by_side.whole_runs,
     "mixed": scaling.mixed_sweep,
@@ -33,6 +35,6 @@ SECTIONS = {
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(SECTIONS)}.")
-    compile_kernels(print)
+    Network().warm_up(print)
     for name in sys.argv[1:] or SECTIONS:
         SECTIONS[name]()

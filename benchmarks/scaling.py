@@ -8,11 +8,9 @@ from pathlib import Path
 
 from processes import in_new_process, peak_megabytes
 from side_by_side import SOLVER_HEADER, solver_row
-from workloads import STUDIES, quickest_runs, samples, start_up_seconds, table
+from workloads import CONFIGS, STUDIES, quickest_runs, samples, start_up_seconds, table
 
 import sweep
-
-CONFIGS = Path(__file__).parents[1] / "configs"
 
 
 def mixed_sweep() -> None:
@@ -35,23 +33,28 @@ def two_workers() -> None:
     table(["seconds of work", "one worker", "two", "gain", "each solve takes"], lines)
 
 
-def _solve_alone(study: Path, changes: dict) -> tuple[dict, float, float]:
-    """The row, and the seconds and the memory beyond those of a tiny case."""
+def _solve_alone(study: Path, changes: dict) -> tuple[dict, float, float, float]:
+    """The row, the seconds, and the peak memory in MB: with a tiny case, and then with this one."""
     with tempfile.TemporaryDirectory() as out:
         sweep.run(CONFIGS / "gradostat_steady.toml", f"{out}/warm", workers=0)
         before = peak_megabytes()
-        seconds = sweep.run(study, f"{out}/case", workers=0, set=changes).seconds
-        return sweep.scan(f"{out}/case").collect().row(0, named=True), seconds, peak_megabytes() - before
+        seconds, peak = sweep.run(study, f"{out}/case", workers=0, set=changes).seconds, peak_megabytes()
+        return sweep.scan(f"{out}/case").collect().row(0, named=True), seconds, before, peak
+
+
+def _lone_long_case(periods: int) -> dict:
+    return {"time.horizon": periods, "reactions.growth.mu_max": 1, "reactions.growth.K": 1}
 
 
 def long_horizons() -> None:
+    lone = samples(STUDIES / "long.toml", 1, _lone_long_case(20_000))
+    table(SOLVER_HEADER, [solver_row("20,000 periods, alone", lone)])
     lines = []
-    for periods in (1_000, 10_000, 100_000):
-        changes = {"time.horizon": periods, "time.scheme": "implicit_euler"}
-        row, seconds, memory = in_new_process(_solve_alone, CONFIGS / "gradostat_dynamic.toml", changes)
-        each = (f"{1e6 * seconds / periods:.0f}", f"{1e3 * memory / periods:.0f}")
-        lines.append([f"{periods:,}", row["solver"], row["verdict"], str(row["iterations"]), f"{seconds:.1f}", *each])
-    table(["periods", "solver", "verdict", "iterations", "seconds", "µs per period", "kB per period"], lines)
+    for periods in (20_000, 100_000, 1_000_000):
+        row, seconds, before, peak = in_new_process(_solve_alone, STUDIES / "long.toml", _lone_long_case(periods))
+        figures = (f"{seconds:.1f}", f"{peak / 1e3:.2f}", f"{1e3 * (peak - before) / row['variables']:.2f}")
+        lines.append([f"{periods:,}", row["solver"], row["verdict"], str(row["iterations"]), *figures])
+    table(["periods, whole run", "solver", "verdict", "iterations", "seconds", "peak GB", "kB per variable"], lines)
 
 
 def single_cases() -> None:
@@ -65,7 +68,7 @@ def single_cases() -> None:
         ("wastewater", CONFIGS / "wastewater.toml", {}),
     ):
         for solver in ("auto", "batch", "clarabel", "qoco"):
-            row, seconds, _ = in_new_process(_solve_alone, study, changes | {"solver.name": solver})
+            row, seconds, *_ = in_new_process(_solve_alone, study, changes | {"solver.name": solver})
             lines.append([label, solver, row["solver"], f"{seconds:.2f}"])
     table(["a lone case, whole run", "--solver", "answered by", "seconds"], lines)
     started = time.perf_counter()

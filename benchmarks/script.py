@@ -1,4 +1,4 @@
-"""The script that a skilled researcher would write: vectorised CVXPY with Clarabel, on Ray workers."""
+"""The script that a skilled researcher would write: vectorised CVXPY with Clarabel. It only solves."""
 
 import time
 import warnings
@@ -8,73 +8,106 @@ import numpy as np
 from workloads import Sample
 
 from sweep.models.network.plant.linearised import state_count, transport_entries
+from sweep.models.network.plant.objective import slope_of
+from sweep.models.network.plant.plant import Plant
+
+# Where a period's flows and rates are taken: the share of the way from its start to its end.
+STAGE = {"explicit_euler": 0.0, "midpoint": 0.5, "implicit_euler": 1.0}
 
 
-def read_network(sample: Sample) -> dict:
-    """The numbers that such a script would hold as constants."""
-    plant, mesh = sample.plant, sample.plant.mesh
+def read_network(plant: Plant) -> dict:
+    """The numbers that such a script would hold as constants, from the first case."""
+    mesh, states = plant.mesh, state_count(plant)
 
     def full(field: np.ndarray) -> np.ndarray:
         return plant.at_every_point(field)[0, :, 0]
 
-    is_steady, states = mesh.scheme is None, state_count(plant)
+    prices = {term.kind: full(slope_of(plant, term)) for term in plant.objective.terms}
     return {
         "N": transport_entries(plant).dense(states, states)[0, 0, 0, : plant.tanks, : plant.tanks],
         "V": full(plant.volume),
         "Qin": full(plant.inflow),
-        "S_in": full(plant.species["S"].influent),
-        "X_in": full(plant.species["X"].influent) if is_steady else None,
-        "load": None if is_steady else plant.species["X"].load_max.item(),
-        "h": 1.0 if is_steady else mesh.step.item(),
+        "influent": {name: None if own.free else full(own.influent) for name, own in plant.species.items()},
+        "load": {name: own.load_max.item() for name, own in plant.species.items() if own.free},
+        "initial": {name: full(own.initial)[0] for name, own in plant.species.items() if mesh.has_start},
+        "X": plant.fixed["X"].item() if plant.fixed else None,
+        "law": plant.growth["growth"].law_name,
+        "prices": {kind: price for kind, price in prices.items() if price.any()},
+        "h": 1.0 if mesh.step is None else mesh.step.item(),
         "scheme": mesh.scheme,
     }
 
 
-def build(net: dict, mu: float | cp.Parameter, mu_per_k: float | cp.Parameter) -> tuple:
-    s, x, rate = (cp.Variable(net["V"].shape, nonneg=True) for _ in range(3))
-    x_in, constraints = net["X_in"], []
-    if x_in is None:
-        x_in = cp.Variable(net["V"].shape, nonneg=True)
-        constraints.append(cp.sum(cp.multiply(net["Qin"], x_in), axis=1) <= net["load"])
-    for z, z_in, kappa in ((s, net["S_in"], -1), (x, x_in, 1)):
-        change = 0
-        if net["scheme"] == "explicit_euler":
-            change = cp.vstack([z[1:], z[:1]]) - z
-        elif net["scheme"] == "implicit_euler":
-            change = z - cp.vstack([z[-1:], z[:-1]])
-        flows = z @ net["N"].T + cp.multiply(net["Qin"], z_in)
-        constraints.append(cp.multiply(net["V"], change / net["h"] - kappa * rate) == flows)
-    u, v, w = (cp.vec(part, order="C") for part in (mu_per_k * s - rate, mu * x - rate, rate))
-    constraints.append(cp.SOC(u + v, cp.vstack([u - v, 2 * w]), axis=0))
-    return cp.Problem(cp.Maximize(net["h"] * cp.sum(cp.multiply(net["V"], rate))), constraints), s, x, rate
+def kinetic_parameters(plant: Plant) -> list[tuple[float, float]]:
+    parameters = plant.growth["growth"].parameters
+    return list(zip(plant.per_case(parameters["mu_max"]), plant.per_case(parameters["K"]), strict=True))
 
 
-def solve_cases(net: dict, cases: list[tuple[float, float]], use_dpp: bool) -> tuple[list[float], list[float], float]:
-    """Objectives, gaps, and the seconds. With DPP the one compilation is not counted."""
+def _states(net: dict, name: str, constraints: list) -> tuple:
+    """A species at the stages, and its change over each period."""
+    periods, tanks = net["V"].shape
+    z = cp.Variable((periods + bool(net["initial"]), tanks), nonneg=True)
+    if net["scheme"] is None:
+        return z, 0
+    if net["initial"]:
+        constraints.append(z[0] == net["initial"][name])
+    start, end = (z[:-1], z[1:]) if net["initial"] else (z, cp.vstack([z[1:], z[:1]]))
+    share = STAGE[net["scheme"]]
+    return {0: start, 1: end}.get(share, (start + end) / 2), end - start
+
+
+def build(net: dict, mu: float | cp.Parameter, mu_per_k: float | cp.Parameter) -> cp.Problem:
+    rate, constraints, z = cp.Variable(net["V"].shape, nonneg=True), [], {"X": net["X"]}
+    for name, influent in net["influent"].items():
+        z[name], change = _states(net, name, constraints)
+        if influent is None:
+            influent = cp.Variable(net["V"].shape, nonneg=True)
+            constraints.append(cp.sum(cp.multiply(net["Qin"], influent), axis=1) <= net["load"][name])
+        made, flows = rate if name == "X" else -rate, z[name] @ net["N"].T + cp.multiply(net["Qin"], influent)
+        constraints.append(cp.multiply(net["V"], change / net["h"] - made) == flows)
+    when_scarce, when_ample = mu_per_k * (1 if net["law"] == "contois" else z["X"]) * z["S"], mu * z["X"]
+    if net["law"] == "blackman":
+        constraints += [rate <= when_scarce, rate <= when_ample]
+    else:
+        u, v, w = (cp.vec(part, order="C") for part in (when_scarce - rate, when_ample - rate, rate))
+        constraints.append(cp.SOC(u + v, cp.vstack([u - v, 2 * w]), axis=0))
+    earned = {"biogas": rate, "effluent": z["S"]}
+    income = sum(cp.sum(cp.multiply(price, earned[kind])) for kind, price in net["prices"].items())
+    return cp.Problem(cp.Maximize(net["h"] * income), constraints)
+
+
+def solve_cases(net: dict, cases: list[tuple[float, float]], use_dpp: bool) -> tuple[list[float], float, float]:
+    """The objectives, and the processor seconds for the one compilation with DPP and for the rest.
+
+    The objective of an infeasible case is infinite, and NaN where Clarabel fails.
+    """
     warnings.simplefilter("ignore")
+    started, objectives = time.process_time(), []
     if use_dpp:
         mu, mu_per_k = cp.Parameter(value=1), cp.Parameter(value=1)
-        problem, s, x, rate = build(net, mu, mu_per_k)
+        problem = build(net, mu, mu_per_k)
         problem.get_problem_data("CLARABEL")
-    objectives, gaps, started = [], [], time.perf_counter()
+    compiled = time.process_time()
     for mu_max, k in cases:
         if use_dpp:
             mu.value, mu_per_k.value = mu_max, mu_max / k
         else:
-            problem, s, x, rate = build(net, mu_max, mu_max / k)
-        objectives.append(problem.solve(solver="CLARABEL", max_threads=1))
-        true = mu_max * s.value * x.value / np.maximum(k * x.value + s.value, 1e-300)
-        gaps.append(np.abs(true - rate.value).max() / true.max())
-    return objectives, gaps, time.perf_counter() - started
+            problem = build(net, mu_max, mu_max / k)
+        try:
+            objectives.append(problem.solve(solver="CLARABEL", max_threads=1))
+        except cp.SolverError:
+            objectives.append(np.nan)
+    return objectives, compiled - started, time.process_time() - compiled
 
 
 def run_script(sample: Sample, workers: int) -> tuple[np.ndarray, float]:
-    """On a running Ray: the sample's objectives, and the seconds that all the cases it stands for would take."""
+    """On a running Ray: the sample's objectives, and the seconds that all the cases it stands for would take.
+
+    The compilation with DPP is not counted, since thousands of cases share it.
+    """
     import ray
 
-    plant, net, remote = sample.plant, read_network(sample), ray.remote(solve_cases)
-    parameters = plant.reactions["growth"].kinetics.parameters
-    cases = list(zip(plant.per_case(parameters["mu_max"]), plant.per_case(parameters["K"]), strict=True))
+    net, cases, remote = read_network(sample.plant), kinetic_parameters(sample.plant), ray.remote(solve_cases)
     timings = []
     for use_dpp in (False, True):
         results = ray.get([remote.remote(net, cases[first::workers], use_dpp) for first in range(workers)])

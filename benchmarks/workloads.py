@@ -17,6 +17,7 @@ from sweep.models.network.plant.scales import estimate_scales
 from sweep.models.network.relaxation.formulation import relax
 
 STUDIES = Path(__file__).parent / "studies"
+CONFIGS = Path(__file__).parents[1] / "configs"
 AGREEMENT = 1e-6
 ROUNDS = 3
 
