@@ -4,7 +4,6 @@ from fnmatch import fnmatch
 
 import pytest
 
-from sweep.conic.trial import compile_kernels
 from sweep.models.network.model import Network
 
 # `make quick` leaves out the tests that are marked slow, these (as "file::test" under tests/), and the later seeds.
@@ -48,7 +47,7 @@ def pytest_collection_modifyitems(items):
 def pytest_runtestloop(session):
     """Compile before the first test, so that its time limit does not count this."""
     if not session.config.option.collectonly:
-        compile_kernels(print)
+        Network().warm_up(print)
 
 
 @pytest.fixture(scope="session", autouse=True)

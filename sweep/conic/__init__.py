@@ -2,6 +2,7 @@
 
 program            the standard form, as sparse data
 affine, builder    write constraints as array expressions, and assemble them into that form
+sparsity           sorts the entries of a sparse matrix into compressed rows
 choice             the user's solver settings, and the order in which solvers are tried
 dispatch           tries the solvers in that order, and gives each program a status
 substitution       says that another solver answered than the one named, in a row and for a whole study

@@ -37,7 +37,7 @@ class Affine:
 
     @staticmethod
     def constant(value: Coefficient, shape: tuple[int, ...]) -> "Affine":
-        return Affine(((value, np.full(shape, CONSTANT)),))
+        return Affine(((value, np.full(shape, CONSTANT, np.int32)),))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -79,8 +79,8 @@ class Affine:
         shape = self.shape
         return Affine(
             tuple(
-                (select(coefficient, index, axis), np.broadcast_to(columns, shape)[where])
-                for coefficient, columns in self.terms
+                (select(coefficient, index, axis), (own if own.shape == shape else np.broadcast_to(own, shape))[where])
+                for coefficient, own in self.terms
             )
         )
 

@@ -2,16 +2,18 @@
 
 import hashlib
 import math
+import threading
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import accumulate
 
 import numpy as np
-from scipy import sparse
 
 from sweep.conic.affine import CONSTANT, Affine, Coefficient, common_shape
-from sweep.conic.program import CONE_SIZE, Flags, Indices, Pattern, Programs
+from sweep.conic.program import CONE_SIZE, NONE, ByPeriod, Flags, Indices, Pattern, Programs
+from sweep.conic.sparsity import add_up, compress
 
-DROPPED = -1  # the number of a row that a mask leaves out
+DROPPED = NONE  # the number of a row that a mask leaves out
 REMEMBERED_LAYOUTS = 8
 
 
@@ -33,7 +35,7 @@ class Rows:
     numbers: Indices
 
     def take(self, index: Indices, axis: int) -> "Rows":
-        return Rows(self.kind, np.take(self.numbers, index, axis))
+        return Rows(self.kind, self.numbers.take(index, axis))
 
     def in_matrix(self, pattern: Pattern) -> Indices:
         """The numbers of these rows in M, flattened and without the dropped ones."""
@@ -43,23 +45,28 @@ class Rows:
 
 @dataclass(frozen=True)
 class Layout:
-    """The sparsity pattern, and the matrices that sum the terms' coefficients into each array of `Programs`."""
+    """The sparsity pattern, and where each coefficient of the terms is added.
+
+    The targets count through the entries of M, the right-hand side, the cost, the offset, the curvature, and one last
+    place for the terms of dropped rows.
+    """
 
     pattern: Pattern
-    values: sparse.csr_matrix
-    rhs: sparse.csr_matrix
-    cost: sparse.csr_matrix  # the offset is its last row
-    curvature: sparse.csr_matrix
+    target: Indices
 
 
 _layouts: dict[bytes, Layout] = {}
+_layouts_lock = threading.Lock()
 
 
 class Builder:
     """Collects the variables, constraints and objective of `count` programs of one structure."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, periods: int = 0) -> None:
+        """With `periods`, an array of variables or rows whose first axis has that length is taken to go by period."""
+        self.count, self._periods = count, periods
+        self._periodic_columns: list[Indices] = []
+        self._periodic_rows: list[Rows] = []
         self._variables = 0
         self._binaries: list[Indices] = []
         self._row_counts = dict.fromkeys(Kind, 0)
@@ -68,10 +75,16 @@ class Builder:
     def columns(self, shape: tuple[int, ...]) -> Indices:
         """Add an array of free variables, and return their column numbers."""
         first, self._variables = self._variables, self._variables + math.prod(shape)
-        return np.arange(first, self._variables).reshape(shape)
+        return np.arange(first, self._variables, dtype=np.int32).reshape(shape)
+
+    def list_by_period(self, columns: Indices) -> Indices:
+        """Say that these variables go by period. Only those from `columns` need it. It affects speed alone."""
+        if len(columns) == self._periods:
+            self._periodic_columns.append(columns.reshape(self._periods, -1))
+        return columns
 
     def variable(self, shape: tuple[int, ...]) -> Affine:
-        return Affine(((1.0, self.columns(shape)),))
+        return Affine(((1.0, self.list_by_period(self.columns(shape))),))
 
     def binary(self, shape: tuple[int, ...]) -> Affine:
         columns = self.columns(shape)
@@ -80,11 +93,17 @@ class Builder:
 
     def rows(self, kind: Kind, shape: tuple[int, ...], where: Flags | None = None) -> Rows:
         """Add an array of empty rows, to be filled by `add`. Rows are dropped where `where` is false."""
-        kept = np.broadcast_to(True if where is None else where, shape)
-        count = np.count_nonzero(kept)
-        numbers = np.full(shape, DROPPED)
-        numbers[kept] = np.arange(count) + self._row_counts[kind]
-        self._row_counts[kind] += int(count)
+        first = self._row_counts[kind]
+        if where is None:
+            count = math.prod(shape)
+            numbers = np.arange(first, first + count, dtype=np.int32).reshape(shape)
+        else:
+            kept, numbers = np.broadcast_to(where, shape), np.full(shape, DROPPED, np.int32)
+            count = int(np.count_nonzero(kept))
+            numbers[kept] = np.arange(first, first + count)
+        self._row_counts[kind] += count
+        if shape[0] == self._periods:
+            self._periodic_rows.append(Rows(kind, numbers.reshape(self._periods, -1)))
         return Rows(kind, numbers)
 
     def add(self, rows: Rows, expression: Affine) -> Rows:
@@ -118,65 +137,59 @@ class Builder:
     def finish(self) -> Programs:
         """Sum the collected terms into sparse data."""
         shapes = [common_shape(rows.numbers.shape, columns.shape) for rows, _, columns in self._terms]
-        raw = np.empty((sum(map(math.prod, shapes)), self.count))
-        first = 0
-        for (_, coefficient, _), shape in zip(self._terms, shapes, strict=True):
-            last = first + math.prod(shape)
-            raw[first:last].T.reshape(self.count, *shape)[...] = coefficient  # splitting one axis keeps it a view
-            first = last
-        layout = self._layout(shapes)
-        values, rhs, cost, curvature = (
-            np.ascontiguousarray((gather @ raw).T)
-            for gather in (layout.values, layout.rhs, layout.cost, layout.curvature)
+        ends = list(accumulate(map(math.prod, shapes)))
+        places = [(slice(first, last), shape) for first, last, shape in zip([0, *ends], ends, shapes, strict=False)]
+        layout, coefficients = self._layout(places), np.empty((self.count, ends[-1]))
+        for (_, coefficient, _), (place, shape) in zip(self._terms, places, strict=True):
+            coefficients[:, place].reshape(self.count, *shape)[...] = coefficient  # splitting one axis keeps it a view
+        pattern = layout.pattern
+        sizes = (len(pattern.columns), pattern.rows, pattern.variables, 1, pattern.variables, 1)
+        sums = add_up(coefficients, layout.target, sum(sizes))
+        del coefficients
+        values, rhs, cost, offset, curvature, _ = (
+            sums[:, last - size : last] for size, last in zip(sizes, accumulate(sizes), strict=True)
         )
-        return Programs(layout.pattern, values, rhs, cost[:, :-1].copy(), curvature, cost[:, -1].copy())
+        # An expression is the slack rhs - M x.
+        return Programs(pattern, 0.0 - values, rhs.copy(), cost.copy(), curvature.copy(), offset[:, 0].copy())
 
-    def _layout(self, shapes: list[tuple[int, ...]]) -> Layout:
-        """The layout of these terms, from a cache of the most recently used ones."""
-        sizes = (self._variables, self._row_counts, shapes, [(b[:1], b.size) for b in self._binaries])
-        digest = hashlib.sha256(repr(sizes).encode())
-        for rows, _, columns in self._terms:
-            digest.update(repr((int(rows.kind), rows.numbers.shape, columns.shape)).encode())
-            digest.update(rows.numbers.tobytes())
-            digest.update(columns.tobytes())
+    def _layout(self, places: list[tuple[slice, tuple[int, ...]]]) -> Layout:
+        """The layout of the terms, from a cache of the most recently used ones."""
+        size = places[-1][0].stop
+        kind, number, column = np.empty(size, np.int8), np.empty(size, np.int32), np.empty(size, np.int32)
+        for (rows, _, columns), (place, shape) in zip(self._terms, places, strict=True):
+            kind[place] = rows.kind.value
+            number[place].reshape(shape)[...], column[place].reshape(shape)[...] = rows.numbers, columns
+        binaries = np.concatenate([np.zeros(0, int), *self._binaries])
+        digest = hashlib.sha256(repr((self._variables, self._periods, size, *self._row_counts.values())).encode())
+        for array in (kind, number, column, binaries):
+            digest.update(array.data)
         key = digest.digest()
-        _layouts[key] = _layouts.pop(key) if key in _layouts else self._new_layout(shapes)
-        if len(_layouts) > REMEMBERED_LAYOUTS:
-            del _layouts[next(iter(_layouts))]
-        return _layouts[key]
+        with _layouts_lock:
+            _layouts[key] = layout = _layouts.pop(key, None) or self._new_layout(kind, number, column, binaries)
+            if len(_layouts) > REMEMBERED_LAYOUTS:
+                del _layouts[next(iter(_layouts))]
+        return layout
 
-    def _new_layout(self, shapes: list[tuple[int, ...]]) -> Layout:
-        def flatten(arrays: list) -> Indices:
-            return np.concatenate([np.broadcast_to(*pair).ravel() for pair in zip(arrays, shapes, strict=True)])
-
-        kind = flatten([int(rows.kind) for rows, _, _ in self._terms])
-        number = flatten([rows.numbers for rows, _, _ in self._terms])
-        column = flatten([columns for _, _, columns in self._terms])
+    def _new_layout(self, kind: Indices, number: Indices, column: Indices, binaries: Indices) -> Layout:
         equalities, inequalities, cone_rows = (self._row_counts[Kind(k)] for k in range(3))
         row_count, variables = equalities + inequalities + cone_rows, self._variables
-        row = number + np.array([0, equalities, equalities + inequalities, 0, 0])[kind]
+        first_row = np.array([0, equalities, equalities + inequalities, 0, 0], np.int32)
+        row, is_constant, is_dropped = number + first_row[kind], column == CONSTANT, number == DROPPED
+        in_matrix = (kind <= Kind.CONE.value) & ~is_dropped & ~is_constant
+        row_start, columns, entry = compress(row[in_matrix], column[in_matrix], row_count, variables)
 
-        def gather(chosen: Flags, target: Indices, size: int, sign: float = 1.0) -> sparse.csr_matrix:
-            source = np.flatnonzero(chosen)
-            return sparse.csr_matrix((np.full(len(source), sign), (target, source)), (size, len(kind)))
+        target, first_cost = row + len(columns), len(columns) + row_count
+        target[in_matrix] = entry
+        in_cost, in_curvature = kind == Kind.COST.value, kind == Kind.CURVATURE.value
+        target[in_cost] = first_cost + column[in_cost] % (variables + 1)
+        target[in_curvature] = first_cost + variables + 1 + column[in_curvature]
+        target[is_dropped] = first_cost + 2 * variables + 1
 
-        constrains = (kind <= Kind.CONE) & (number != DROPPED)
-        in_matrix, in_rhs = constrains & (column != CONSTANT), constrains & (column == CONSTANT)
-        in_cost, in_curvature = kind == Kind.COST, kind == Kind.CURVATURE
-        entries, entry = np.unique(row[in_matrix] * variables + column[in_matrix], return_inverse=True)
-        pattern = Pattern(
-            variables,
-            equalities,
-            inequalities,
-            cone_rows // CONE_SIZE,
-            row_start=np.searchsorted(entries, np.arange(row_count + 1) * variables).astype(np.int32),
-            columns=(entries % variables).astype(np.int32),
-            binaries=np.concatenate([np.zeros(0, int), *self._binaries]),
-        )
-        return Layout(
-            pattern,
-            values=gather(in_matrix, entry, len(entries), sign=-1.0),  # an expression is the slack rhs - M x
-            rhs=gather(in_rhs, row[in_rhs], row_count),
-            cost=gather(in_cost, column[in_cost] % (variables + 1), variables + 1),
-            curvature=gather(in_curvature, column[in_curvature], variables),
-        )
+        by_period = None
+        if self._periodic_columns:
+            rows = [
+                np.where(own.numbers == DROPPED, NONE, own.numbers + first_row[own.kind]) for own in self._periodic_rows
+            ]
+            by_period = ByPeriod(np.hstack(self._periodic_columns), np.hstack(rows))
+        sizes = (variables, equalities, inequalities, cone_rows // CONE_SIZE)
+        return Layout(Pattern(*sizes, row_start, columns, binaries, by_period), target)

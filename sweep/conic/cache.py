@@ -21,7 +21,8 @@ def kernel_folder() -> Path:
 
     target = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
     conic = Path(__file__).parent
-    sources = [(str(path), path.stat().st_mtime_ns) for path in (conic / "jit.py", *sorted(conic.glob("batch/*.py")))]
+    paths = [conic / "jit.py", *sorted(conic.glob("batch/*.py"))]
+    sources = [(str(path), path.stat().st_mtime_ns) for path in paths]
     facts = (sys.version, version("numba"), get_host_cpu_features().flatten(), target, sources)
     name = "kernels-" + hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "sweep"

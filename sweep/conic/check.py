@@ -165,9 +165,10 @@ def infeasibility(programs: Programs, case: int, y: Floats) -> float:
     A feasible x has 0 <= s' y = rhs' y - x' M' y, so its largest entry is at least 1 / e in magnitude.
     The error is infinite unless rhs' y < 0.
     """
-    y = _project(programs.pattern, y)
+    pattern = programs.pattern
+    y = _project(pattern, y)
     margin = -programs.rhs[case] @ y
-    error = np.abs(programs.pattern.matrix(programs.values[case]).T @ y).sum()
+    error = np.abs(np.bincount(pattern.columns, programs.values[case] * y[pattern.row_of_entry])).sum()
     error += ROUNDING * np.abs(y).sum()
     return float(error / margin) if margin > 0 and np.isfinite(error) else np.inf
 

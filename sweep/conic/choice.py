@@ -27,7 +27,7 @@ class Choice:
     options: Mapping[str, Any] = field(default_factory=dict)
     peers: int = 1  # how many programs of this pattern are to be solved in all
     threads: int = 1
-    is_wide: bool = False  # the factor has large dense blocks, so the batch solver is fast even for a single case
+    fills_lanes: bool = False  # one case alone does, with the dense blocks of its factor or with stretches of time
 
     @staticmethod
     def of(name: str, **rest: Any) -> "Choice":
@@ -50,7 +50,7 @@ class Choice:
         """The solvers to try on continuous programs, in order. MOSEK's licence is tested only if it is reached."""
         first = self.name
         if first in (AUTO, "scip"):  # SCIP has no multipliers to check
-            first = "batch" if self.peers > 1 or self.is_wide else "qoco"
+            first = "batch" if self.peers > 1 or self.fills_lanes else "qoco"
         strict = max(self.tolerance * RETRY_TOLERANCE_FACTOR, 1e-14)
         order = [(first, self.tolerance), ("clarabel", self.tolerance), ("clarabel", strict), ("qoco", strict)]
         if first == "qoco":

@@ -58,7 +58,7 @@ class Answers:
     @property
     def error(self) -> Floats:
         """The largest residual of each program, or infinity where there is no point."""
-        return np.nan_to_num(self.residuals.max(axis=1), nan=np.inf, posinf=np.inf)
+        return np.fmin(self.residuals.max(axis=1), np.inf)
 
     def explain_substitution(self, case: int, choice: Choice, reason: str) -> None:
         is_substitute = choice.name != AUTO and self.solver[case] not in (choice.name, None)
@@ -149,29 +149,30 @@ def _why_rejected(remark: str, error: float, accepted: float) -> str:
     return f"it gave no answer that passes the check ({remark})"
 
 
-def _nearly_optimal(programs: Programs, choice: Choice, accepted: float) -> tuple[Floats, Floats]:
-    """The point and the residuals of each program from the first of two solvers whose error is at most `accepted`."""
-    x, residuals = np.full_like(programs.cost, np.nan), np.full((len(programs), 3), np.inf)
-    pending = np.arange(len(programs))
+def _nearly_optimal(programs: Programs, choice: Choice, accepted: float) -> tuple[Floats, Floats, Floats]:
+    """The point, multipliers and residuals of each program from the first of two solvers with at most that error."""
+    x, y = np.full_like(programs.cost, np.nan), np.full_like(programs.rhs, np.nan)
+    residuals, pending = np.full((len(programs), 3), np.inf), np.arange(len(programs))
     for name in ("batch", "clarabel"):
         subset = programs.take(pending)
         reply, _ = _call_solver(name, subset, choice.request(name, choice.tolerance))
         found = np.column_stack(check.optimality(subset, reply.x, reply.y))
         is_near = found.max(axis=1) <= accepted
-        x[pending[is_near]], residuals[pending[is_near]] = reply.x[is_near], found[is_near]
+        near = pending[is_near]
+        x[near], y[near], residuals[near] = reply.x[is_near], reply.y[is_near], found[is_near]
         if not len(pending := pending[~is_near]):
             break
-    return x, residuals
+    return x, y, residuals
 
 
-def attempt(programs: Programs, choice: Choice) -> Floats:
-    """A nearly optimal point of each program, or NaN, for callers that verify points in their own way."""
-    return _nearly_optimal(programs, choice, INACCURATE_TOLERANCE)[0]
+def attempt(programs: Programs, choice: Choice) -> tuple[Floats, Floats]:
+    """A nearly optimal point of each program and its multipliers, or NaN, for callers that verify points themselves."""
+    return _nearly_optimal(programs, choice, INACCURATE_TOLERANCE)[:2]
 
 
 def lower_bounds(programs: Programs, choice: Choice) -> Floats:
     """A lower bound on the minimum of each program, or NaN: the dual objective less what its residuals are worth."""
-    x, residuals = _nearly_optimal(programs, choice, FEASIBLE)
+    x, _, residuals = _nearly_optimal(programs, choice, FEASIBLE)
     objective = programs.objective(x)
     # The check's gap bounds the distance to the dual objective, and also the residuals' effect, so it counts twice.
     return objective - 2 * residuals[:, 2] * np.maximum(np.abs(objective), programs.objective_floor)

@@ -23,6 +23,20 @@ def entry_point(function: Function) -> Function:
         config.CACHE_DIR = callers_folder
 
 
+def with_fixed_types(function: Function) -> Function:
+    """Call an entry point without finding the types of its arguments, which is slow for nested tuples.
+
+    Nothing checks the types after the first call, so the caller must always pass the same ones.
+    """
+    dispatcher: Any = function
+
+    def call(*arguments: Any) -> Any:
+        compiled = next(iter(dispatcher.overloads.values()), None)
+        return (compiled.entry_point if compiled else dispatcher)(*arguments)
+
+    return cast(Function, call)
+
+
 def kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
     return cast(Function, _njit(function, no_cpython_wrapper=True, **_OPTIONS))

@@ -9,7 +9,7 @@ Callers must scale the variables so that a typical entry of x is about 1.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +21,17 @@ Indices = NDArray[Any]
 Flags = NDArray[Any]
 
 CONE_SIZE = 3
+NONE = -1  # in an array of indices
 # Relative errors in the objective are divided by at least this fraction of the sum of its coefficients.
 OBJECTIVE_FLOOR = 1e-3
+WARM_MU = 1e-2  # mu at a warm start, as a share of the largest change of the cost
+
+
+class ByPeriod(NamedTuple):
+    """The numbers of the variables and rows that repeat in time, with a row for each period. Some may be NONE."""
+
+    columns: Indices
+    rows: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,7 @@ class Pattern:
     row_start: NDArray[np.int32]
     columns: NDArray[np.int32]
     binaries: Indices  # the columns of the variables that must be 0 or 1
+    by_period: ByPeriod | None = None  # with it, the batch solver cuts each program into stretches of periods
 
     @property
     def linear_rows(self) -> int:
@@ -47,10 +57,22 @@ class Pattern:
 
     @cached_property
     def row_of_entry(self) -> Indices:
-        return np.repeat(np.arange(self.rows), np.diff(self.row_start))
+        return np.arange(self.rows, dtype=np.int32).repeat(self.row_start[1:] - self.row_start[:-1])
 
     def matrix(self, values: NDArray) -> sparse.csr_matrix:
         return sparse.csr_matrix((values, self.columns, self.row_start), (self.rows, self.variables))
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """For each program, the optimum of one that differs little. A solver may start from it."""
+
+    x: Floats
+    y: Floats
+    mu: Floats  # the product of each slack and its multiplier to start with; a larger difference needs a larger one
+
+    def take(self, cases: Indices) -> "WarmStart":
+        return WarmStart(self.x[cases], self.y[cases], self.mu[cases])
 
 
 @dataclass(frozen=True)
@@ -64,6 +86,7 @@ class Programs:
     curvature: Floats
     offset: Floats
     floor: Floats | None = None  # replaces the default of `objective_floor`
+    start: WarmStart | None = None
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -72,11 +95,17 @@ class Programs:
         if np.array_equal(cases, np.arange(len(self))):
             return self
         arrays = ("values", "rhs", "cost", "curvature", "offset", *(() if self.floor is None else ("floor",)))
-        return replace(self, **{name: getattr(self, name)[cases] for name in arrays})
+        start = self.start and self.start.take(cases)
+        return replace(self, start=start, **{name: getattr(self, name)[cases] for name in arrays})
+
+    def with_cost(self, cost: Floats, former_x: Floats, former_y: Floats) -> "Programs":
+        """The same constraints with another cost, and a warm start from the optimum under the present one."""
+        change = np.clip(np.abs(cost - self.cost).max(axis=1), 1e-6, 1e2)
+        return replace(self, cost=cost, start=WarmStart(former_x, former_y, WARM_MU * change))
 
     def without_objective(self) -> "Programs":
         zero = np.zeros_like(self.cost)
-        return replace(self, cost=zero, curvature=zero, offset=np.zeros_like(self.offset), floor=None)
+        return replace(self, cost=zero, curvature=zero, offset=np.zeros_like(self.offset), floor=None, start=None)
 
     def with_scaled_equalities(self) -> "Programs":
         """The same programs, with each equality divided by its largest coefficient."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from filelock import FileLock
 
-from sweep.conic.builder import Builder
 from sweep.conic.cache import kernel_folder
 from sweep.conic.program import Programs
 from sweep.conic.solvers import solver_function
@@ -14,6 +13,8 @@ from sweep.errors import SettingError
 
 
 def _tiny_program() -> Programs:
+    from sweep.conic.builder import Builder  # Numba is slow to import, and most commands solve nothing
+
     builder = Builder(1)
     u, v = builder.variable((1,)), builder.variable((1,))
     builder.nonnegative(2 - u)
@@ -31,15 +32,15 @@ def load_kernels() -> None:
     optimality(programs, reply.x, reply.y)
 
 
-def compile_kernels(notify: Callable[[str], None]) -> None:
-    """Compile the kernels into the cache, unless that is done. Other processes wait for the one that compiles."""
-    ready = kernel_folder() / "ready"
+def compile_kernels(notify: Callable[[str], None], load: Callable[[], None] = load_kernels) -> None:
+    """Compile the kernels that `load` calls, unless that is done. Other processes wait for the one that compiles."""
+    ready = kernel_folder() / f"ready-{load.__qualname__}"
     if ready.exists():
         return
     notify("Compiling the solver for this CPU. This happens once and takes up to a minute.")
     with FileLock(kernel_folder() / "lock"):
         if not ready.exists():
-            load_kernels()
+            load()
             ready.touch()
 
 

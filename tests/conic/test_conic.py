@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import cvxpy as cp
@@ -58,6 +59,56 @@ def test_a_single_case_has_the_same_bits_as_in_a_batch(seed):
     assert np.isfinite(alone.x).all()
     assert np.array_equal(alone.x[0], together.x[3])
     assert np.array_equal(alone.y[0], together.y[3])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_warm_start_reaches_the_same_optimum_in_fewer_iterations(seed):
+    programs, _ = planted(seed, quadratic=seed % 2)
+    solve, request = solver_function("batch"), Request(1e-8)
+    former = solve(programs, request)
+    # Adding to the multipliers of the inequalities keeps each program bounded.
+    pattern, random = programs.pattern, np.random.default_rng(seed)
+    added = (
+        1e-3
+        * random.random(pattern.rows)
+        * np.isin(range(pattern.rows), range(pattern.equalities, pattern.linear_rows))
+    )
+    cost = programs.cost - np.array([pattern.matrix(values).T @ added for values in programs.values])
+    warm = programs.with_cost(cost, former.x, former.y)
+    cold, found = solve(replace(warm, start=None), request), solve(warm, request)
+    assert check.optimality(warm, found.x, found.y).worst().max() < 1e-7
+    expected = solver_function("clarabel")(warm, request).x
+    assert warm.objective(found.x) == pytest.approx(warm.objective(expected), rel=1e-6, abs=1e-6)
+    assert found.iterations.sum() < cold.iterations.sum()
+
+
+def test_a_useless_warm_start_is_replaced_by_a_cold_one():
+    programs, objectives = planted(2)
+    spoilt = programs.with_cost(programs.cost, np.full_like(programs.cost, np.nan), np.zeros_like(programs.rhs))
+    found = solver_function("batch")(spoilt, Request(1e-8))
+    assert programs.objective(found.x) == pytest.approx(objectives, rel=1e-6, abs=1e-6)
+
+
+def test_the_batch_solver_proves_that_equalities_cannot_be_met():
+    """w <= sqrt(u v) <= (u + v) / 2, so u + v = 4 allows a w of at most 2."""
+    builder, wanted = Builder(5), np.array([1, 1.999, 2.001, 3, 100])
+    u, v, w = (builder.variable((1,)) for _ in range(3))
+    builder.hyperbolic(u, v, w)
+    builder.zero(u + v - 4)
+    builder.zero(w - wanted[:, None])
+    builder.minimise(u)
+    answers = dispatch.solve(builder.finish(), Choice("batch"))
+    assert list(answers.status) == ["optimal"] * 2 + ["infeasible"] * 3
+    assert set(answers.solver) == {"batch"}
+
+
+def test_threads_that_solve_one_pattern_do_not_share_buffers():
+    programs, _ = planted(1, count=256)
+    parts = [programs.take(np.arange(first, 256, 4)) for first in range(4)]
+    expected = [solver_function("batch")(part, Request(1e-8)).x for part in parts]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda part: solver_function("batch")(part, Request(1e-8)).x, parts * 3))
+    assert np.array_equal(found, expected * 3, equal_nan=True)
 
 
 @pytest.mark.slow

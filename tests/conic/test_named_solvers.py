@@ -148,7 +148,11 @@ def test_a_gap_of_minus_one_is_no_bound(claimed, mosek, monkeypatch):
         (DESIGN, {"name": "clarabel"}, "scip answered in place of clarabel: it cannot handle binary variables"),
         (STEADY, {"name": "scs", "options": {"max_iters": 2}}, "clarabel answered in place of scs: it gave no answer"),
         (STEADY, {"name": "qoco", "options": {"reltol": 1e-5}}, "in place of qoco: its answer has an error of"),
-        (changed(STEADY, {"species.S.max": 1e-3}), {"name": "batch"}, "clarabel answered in place of batch"),
+        (
+            changed(STEADY, {"species.X.influent": "free", "objective": {"sense": "max", "effluent": {"X": 1}}}),
+            {"name": "batch"},
+            "clarabel answered in place of batch",
+        ),
         (STEADY | {"formulation": "nonlinear"}, {"name": "batch"}, "in place of batch: the formulation is nonlinear"),
     ],
 )

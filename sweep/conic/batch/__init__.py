@@ -7,10 +7,12 @@ Each program occupies one lane of the processor's vector registers (SIMD). The p
     subject to  A x = b,    G x + s = h,    s in K
 
 P is diagonal, and K is a product of half-lines and second-order cones of dimension three. The multipliers of the
-two constraints are y and z. The solver finds optima only: other solvers prove infeasibility and unboundedness.
+two constraints are y and z. The solver finds optima, and certificates that the equalities cannot be met. Other
+solvers prove any other infeasibility, and unboundedness.
 
 Modules that run once for each sparsity pattern, on indices alone:
 
+    stretches           cuts a long horizon into eight stretches, so that one program fills the lanes
     kkt                 the pattern of the KKT matrix, and the buffers that the kernels share
     ordering            a fill-reducing order of its unknowns
     elimination_tree    the elimination tree in that order, which gives the pattern of the factor L
@@ -18,9 +20,12 @@ Modules that run once for each sparsity pattern, on indices alone:
 
 Modules that run for each group of eight programs, compiled by Numba:
 
-    ipm                 the main loop: starting point, predictor, corrector, step length and stopping rules
+    ipm                 the main loop: predictor, corrector, step length and stopping rules
     transfer            copies programs into the lanes, and solutions out
     equilibration       scales the rows, the columns and the objective
+    starting_point      the first iterate, from the data or from a nearby optimum
+    linear_solve        the predictor and the corrector, with iterative refinement
+    shared              ties the lanes together when they hold stretches
     newton              residuals, and the assembly and right-hand sides of the Newton system
     cones               the algebra and the Nesterov-Todd scaling of one second-order cone
     ldl                 the LDL' factorisation of eight matrices, and the triangular solves

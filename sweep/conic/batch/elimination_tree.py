@@ -7,10 +7,10 @@ lie on the paths up the tree from the matrix's own entries in row i to i. See Li
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from sweep.conic.jit import entry_point
 from sweep.conic.program import Indices
+from sweep.conic.sparsity import compress
 
 Edges = tuple[Indices, Indices]  # the two unknowns of each entry off the diagonal
 
@@ -92,8 +92,7 @@ def postorder(parent: Indices, width: Indices, sibling_key: Indices | None = Non
 def _below_diagonal(position: Indices, edges: Edges) -> tuple[Indices, Indices]:
     """The strict lower triangle in compressed rows: where each row starts, and the columns."""
     a, b = position[edges[0]], position[edges[1]]
-    lower = sparse.csr_matrix((np.ones(len(a), bool), (np.maximum(a, b), np.minimum(a, b))), (len(position),) * 2)
-    return lower.indptr, lower.indices
+    return compress(np.maximum(a, b), np.minimum(a, b), len(position), len(position))[:2]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ Each pass divides the rows by their infinity norms, and then the columns by the 
 variant of Ruiz (2001), Rutherford Appleton Laboratory report RAL-TR-2001-034, who takes square roots on both sides.
 """
 
+from sweep.conic.batch import shared
 from sweep.conic.batch.kkt import KKTStructure, ScaledData
 from sweep.conic.batch.lanes import Buffer, Lanes, absolute, maximum, select, splat, sqrt
 from sweep.conic.jit import inline, kernel
@@ -38,6 +39,8 @@ def equilibrate(kkt: KKTStructure, data: ScaledData, column_norm: Buffer) -> Lan
             norm = splat(0.0) if row < kkt.equalities else maximum(data.rhs[row], 0.0)
             for entry in range(kkt.row_start[row], kkt.row_start[end]):
                 norm = maximum(norm, absolute(data.matrix[entry]) * data.column_scale[kkt.column[entry]])
+            if row < kkt.equalities and kkt.multiplier_unknown[row] >= kkt.shared.first:
+                norm = shared.largest(kkt.shared, norm)
             scale = _inverse(norm)
             for entry in range(kkt.row_start[row], kkt.row_start[end]):
                 j = kkt.column[entry]
@@ -50,7 +53,7 @@ def equilibrate(kkt: KKTStructure, data: ScaledData, column_norm: Buffer) -> Lan
                 data.row_scale[member] = scale
             row = end
         if scaling_pass < EQUILIBRATION_PASSES:
-            for j in range(kkt.unknowns):
+            for j in range(kkt.shared.first):  # the copies of a shared variable must have one scale
                 data.column_scale[j] *= sqrt(_inverse(column_norm[j]))
 
     norm = splat(0.0)
@@ -59,7 +62,7 @@ def equilibrate(kkt: KKTStructure, data: ScaledData, column_norm: Buffer) -> Lan
         data.cost[j] *= data.column_scale[j]
         data.curvature[j] *= data.column_scale[j] * data.column_scale[j]
         norm = maximum(norm, maximum(absolute(data.cost[j]), data.curvature[j]))
-    objective_scale = _inverse(norm)
+    objective_scale = _inverse(shared.largest(kkt.shared, norm))
     for j in range(kkt.unknowns):
         data.cost[j] *= objective_scale
         data.curvature[j] *= objective_scale

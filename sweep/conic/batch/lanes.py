@@ -8,6 +8,8 @@ LLVM lowers `<8 x double>` to whatever the CPU has: one AVX-512 register, two of
 
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -43,26 +45,38 @@ class _MachineModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _LLVM_TYPES[numba_type])
 
 
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
 class Buffer:
     """Memory that kernels index through a bare pointer: `buffer[i]` is eight doubles, or one index."""
 
     def __init__(self, array: np.ndarray, pointer: MachineType) -> None:
         self.array = array
         self.pointer = pointer
-        self.address = array.ctypes.data
+        self.address = _address(array)
 
     @staticmethod
     def of_lanes(*sizes: int) -> list["Buffer"]:
         """Zeroed, aligned buffers of these sizes. They share one allocation, so that NumPy can use huge pages."""
         memory = np.empty((sum(sizes) + 1) * WIDTH)
         memory.fill(0)
-        skip = -memory.ctypes.data % CACHE_LINE // memory.itemsize
+        skip = -_address(memory) % CACHE_LINE // memory.itemsize
         aligned = memory[skip : skip + sum(sizes) * WIDTH].reshape(-1, WIDTH)
-        return [Buffer(part, LANE_POINTER) for part in np.split(aligned, np.cumsum(sizes[:-1], dtype=int))]
+        return [
+            Buffer(aligned[end - size : end], LANE_POINTER) for size, end in zip(sizes, accumulate(sizes), strict=True)
+        ]
 
     @staticmethod
     def of_indices(indices: np.ndarray) -> "Buffer":
         return Buffer(np.ascontiguousarray(indices, np.int32), INDEX_POINTER)
+
+    def numbered_from(self, first: int) -> "Buffer":
+        """The same memory, whose first entry has this index in kernels. They must use no lower index."""
+        moved = Buffer(self.array, self.pointer)
+        moved.address -= first * self.array.strides[0]
+        return moved
 
     def __getitem__(self, index: int) -> Any:
         return self.array[index]
@@ -122,14 +136,27 @@ def _any_bit(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        return reduce(partial(combine, builder), (builder.extract_element(value, _INDEX(k)) for k in range(WIDTH)))
+
+    return emit
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
 splat = _lanewise(LANES, 1, lambda _, value: value)  # one number in every lane
 sqrt = _lanewise(LANES, 1, _llvm_function("sqrt"))
 absolute = _lanewise(LANES, 1, _llvm_function("fabs"))
 select = _lanewise(LANES, 3, lambda builder, mask, a, b: builder.select(mask, a, b))
 # Both give `b` where either operand is NaN.
-maximum = _lanewise(LANES, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+maximum = _lanewise(LANES, 2, _larger)
 minimum = _lanewise(LANES, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 first_lane = _lanewise(types.float64, 1, lambda builder, value: builder.extract_element(value, _INDEX(0)))
+lane_sum = _lanewise(types.float64, 1, _fold(lambda builder, a, b: builder.fadd(a, b)))
+lane_maximum = _lanewise(types.float64, 1, _fold(_larger))
 any_lane = _lanewise(types.boolean, 1, _any_bit)
 
 
@@ -196,7 +223,7 @@ class _SetItem(AbstractTemplate):
 def _load(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     # The loops here are short and already vectors: unrolling them costs more in branches than it gains.
     builder.function.attributes.add("optsize")
-    value = builder.load(builder.gep(arguments[0], [arguments[1]], inbounds=True))
+    value = builder.load(builder.gep(arguments[0], [arguments[1]]))
     return value if signature.return_type == LANES else builder.sext(value, cgutils.intp_t)
 
 
@@ -207,7 +234,7 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = _broadcast(context, builder, value, signature.args[2])
     else:
         value = builder.trunc(value, _INDEX)
-    builder.store(value, builder.gep(pointer, [index], inbounds=True))
+    builder.store(value, builder.gep(pointer, [index]))
     return context.get_dummy_value()
 
 

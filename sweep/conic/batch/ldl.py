@@ -209,13 +209,14 @@ def factorise(nodes: Supernodes, factor: Factor, matrix: Buffer, sign: Buffer, x
         for update in range(nodes.update_start[node], nodes.update_start[node + 1]):
             _prefetch_source(nodes, factor, UPDATE_FIELDS * min(update + 2, last_update), panel)
             _apply_update(nodes, factor, UPDATE_FIELDS * update, first)
-        _factorise_panel(factor, sign, x, nodes.rows, top, height, panel, first, width)
+        if node < nodes.eliminated:
+            _factorise_panel(factor, sign, x, nodes.rows, top, height, panel, first, width)
 
 
 @kernel
 def _solve_forward(nodes: Supernodes, panels: Buffer, x: Buffer) -> None:
     rows = nodes.rows
-    for node in range(nodes.total):
+    for node in range(nodes.eliminated):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
         if width > 1:
@@ -230,7 +231,7 @@ def _solve_forward(nodes: Supernodes, panels: Buffer, x: Buffer) -> None:
 @kernel
 def _solve_backward(nodes: Supernodes, panels: Buffer, inverse_pivot: Buffer, x: Buffer) -> None:
     rows = nodes.rows
-    for node in range(nodes.total - 1, -1, -1):
+    for node in range(nodes.eliminated - 1, -1, -1):
         first, panel, top = nodes.first_column[node], nodes.panel_start[node], nodes.row_start[node]
         width, height = nodes.first_column[node + 1] - first, nodes.row_start[node + 1] - top
         for entry in range(panel - PREFETCH_DISTANCE + width * height - 1, panel - PREFETCH_DISTANCE - 1, -1):

@@ -21,7 +21,7 @@ Boyd (2013), doi:10.23919/ECC.2013.6669541.
 Most kernels here have one loop over the inequalities, and then the same loop over the cones.
 """
 
-from sweep.conic.batch import cones
+from sweep.conic.batch import cones, shared
 from sweep.conic.batch.cones import Triple, dot, read, write
 from sweep.conic.batch.kkt import Iterate, KKTStructure, ScaledData, Step
 from sweep.conic.batch.lanes import Buffer, Lanes, Mask, absolute, maximum, minimum, select, splat, sqrt
@@ -86,7 +86,7 @@ def compute_residuals(
         px = data.curvature[j] * point.x[j]
         step.minus_r_xy[j] = -data.cost[j] - px
         linear += data.cost[j] * point.x[j]
-        quadratic += px * point.x[j]
+        quadratic += absolute(px * point.x[j])  # an elastic equality has a negative entry
     dual = splat(0.0)
     for row in range(kkt.equalities):
         dual -= data.rhs[row] * point.x[kkt.multiplier_unknown[row]]
@@ -108,9 +108,11 @@ def compute_residuals(
         max_residual = maximum(max_residual, maximum(absolute(r[0]), maximum(absolute(r[1]), absolute(r[2]))))
         gap += dot(s, z)
         dual -= dot(rhs, z)
+    shared.collect(kkt.shared, step.minus_r_xy)
     for j in range(kkt.unknowns):
         max_residual = maximum(max_residual, absolute(step.minus_r_xy[j]))
-    return max_residual, gap, primal, dual - 0.5 * quadratic
+    primal, dual = shared.total(kkt.shared, primal), shared.total(kkt.shared, dual - 0.5 * quadratic)
+    return shared.largest(kkt.shared, max_residual), shared.total(kkt.shared, gap), primal, dual
 
 
 @kernel
@@ -181,7 +183,7 @@ def finish_predictor(kkt: KKTStructure, step: Step) -> tuple[Lanes, Lanes]:
         low, high = cones.relative_eigenvalues(lam, step.inverses[row + 2], minus_ds)
         inverse_alpha = maximum(inverse_alpha, maximum(high, 1.0 - low))
         ds_dot_dz -= products[0]
-    return 1.0 / inverse_alpha, ds_dot_dz
+    return 1.0 / shared.largest(kkt.shared, inverse_alpha), shared.total(kkt.shared, ds_dot_dz)
 
 
 @kernel
@@ -229,11 +231,12 @@ def apply_correction(kkt: KKTStructure, data: ScaledData, step: Step, refining: 
         dz = _cone_times(kkt, step.scaled_matrix, row, step.correction, read(step.dz, row, 1))
         write(step.dz, row, 1, dz)
         _subtract_cone(kkt, step.scaled_matrix, row, dz, step.error)
+    shared.collect(kkt.shared, step.error)
     max_residual = splat(0.0)
     for j in range(kkt.unknowns):
         step.correction[j] = step.error[j]
         max_residual = maximum(max_residual, absolute(step.error[j]))
-    return max_residual
+    return shared.largest(kkt.shared, max_residual)
 
 
 @kernel
@@ -248,7 +251,7 @@ def max_step_length(kkt: KKTStructure, step: Step) -> Lanes:
         ds = cones.subtract(read(step.target, row, 1), dz)
         s_low = minimum(s_low, cones.relative_eigenvalues(lam, step.inverses[row + 2], ds)[0])
         z_low = minimum(z_low, cones.relative_eigenvalues(lam, step.inverses[row + 2], dz)[0])
-    return -1.0 / minimum(s_low, z_low)
+    return -1.0 / shared.least(kkt.shared, minimum(s_low, z_low))
 
 
 @kernel

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sweep.conic.batch.elimination_tree import Edges, EliminationTree
 from sweep.conic.program import Indices
+from sweep.conic.sparsity import compress
 
 # Nested dissection is better above about this many multiplications per unknown, and minimum degree below.
 DISSECTION_THRESHOLD = 500
@@ -17,8 +18,8 @@ WIDE_BAND = 100  # a mean distance of the entries from the diagonal above this p
 
 
 def _graph(size: int, edges: Edges) -> sparse.csr_matrix:
-    both_ways = (np.concatenate(edges), np.concatenate(edges[::-1]))
-    return sparse.csr_matrix((np.ones(len(both_ways[0]), bool), both_ways), (size, size))
+    row_start, columns, _ = compress(np.concatenate(edges), np.concatenate(edges[::-1]), size, size)
+    return sparse.csr_matrix((np.ones(len(columns), bool), columns, row_start), (size, size))
 
 
 def _minimum_degree(size: int, edges: Edges) -> Indices:
@@ -28,8 +29,10 @@ def _minimum_degree(size: int, edges: Edges) -> Indices:
     count as entries and cannot underflow.
     """
     diagonal = np.arange(size)
-    places = (np.append(np.minimum(*edges), diagonal), np.append(np.maximum(*edges), diagonal))
-    trial = sparse.csc_matrix((np.append(np.zeros(len(edges[0])), np.ones(size)), places))
+    upper = compress(np.append(np.maximum(*edges), diagonal), np.append(np.minimum(*edges), diagonal), size, size)
+    trial = sparse.csc_matrix(
+        ((upper.columns == upper.rows).astype(float), upper.columns, upper.row_start), (size, size)
+    )
     return np.argsort(qdldl.Solver(trial, upper=True).factors()[2])
 
 

@@ -13,6 +13,7 @@ from sweep.conic.batch.elimination_tree import EliminationTree, postorder
 from sweep.conic.batch.lanes import Buffer
 from sweep.conic.jit import entry_point, kernel
 from sweep.conic.program import Indices
+from sweep.conic.sparsity import compress, owners, ragged_range, starts
 
 # Wider supernodes are split, so that the rows that update one stay in the L1 cache.
 MAX_WIDTH = 16
@@ -28,6 +29,7 @@ class Supernodes(NamedTuple):
     """
 
     total: int  # the number of supernodes
+    eliminated: int  # how many are factorised. One more may follow, with the shared unknowns of `shared.py`
     first_column: Buffer
     panel_start: Buffer
     row_start: Buffer
@@ -46,17 +48,6 @@ class Supernodes(NamedTuple):
 #   at, row             where its first row among J's columns is, in the panels and in `rows`
 #   last_column, last   where, in `rows`, its rows among J's columns end, and where all its rows end
 UPDATE_FIELDS = 6
-
-
-def ragged_range(counts: Indices) -> tuple[Indices, Indices]:
-    """For runs of the given lengths: the run of each element, and its place in the run."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - starts(counts)[owner]
-
-
-def starts(counts: Indices) -> Indices:
-    """For consecutive runs of these lengths: the start of each, followed by the total length."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
 @kernel
@@ -108,35 +99,82 @@ def group_columns(tree: EliminationTree) -> tuple[EliminationTree, Indices]:
     return tree.permuted(rank), np.append(np.sort(moved_to), size)
 
 
-def lay_out_factor(tree: EliminationTree, first_column: Indices, first: Indices, second: Indices) -> Supernodes:
+def group_columns_before(tree: EliminationTree, shared: int) -> tuple[EliminationTree, Indices]:
+    """The same where the last `shared` columns must stay last. They form one supernode."""
+    size = len(tree.parent) - shared
+    parent = tree.parent[:size]
+    inner = EliminationTree(tree.edges, np.arange(size), np.where(parent < size, parent, -1), tree.column_count[:size])
+    inner, first_column = group_columns(inner)
+    return tree.permuted(np.append(inner.position, size + np.arange(shared))), np.append(first_column, size + shared)
+
+
+@entry_point
+def _locate_entries(
+    first_column: Indices,
+    panel_start: Indices,
+    row_start: Indices,
+    rows: Indices,
+    column_start: Indices,
+    entry_rows: Indices,
+    row_address: Indices,
+    slot: Indices,
+) -> None:
+    """The place in the panels of each entry of a lower triangle in compressed columns."""
+    for node in range(len(first_column) - 1):
+        first, end = first_column[node], first_column[node + 1]
+        for i in range(row_start[node + 1] - row_start[node]):
+            row_address[rows[row_start[node] + i]] = panel_start[node] + i * (end - first)
+        for column in range(first, end):
+            for entry in range(column_start[column], column_start[column + 1]):
+                slot[entry] = row_address[entry_rows[entry]] + column - first
+
+
+@entry_point
+def _list_updates(
+    first_column: Indices,
+    panel_start: Indices,
+    row_start: Indices,
+    rows: Indices,
+    supernode: Indices,
+    next_free: Indices,
+    updates: Indices,
+) -> None:
+    """A run of a source's rows that are columns of one later supernode, the target, is one update.
+
+    Each advances its target's `next_free`. So with no room in `updates`, this only counts them.
+    """
+    for source in range(len(first_column) - 1):
+        width, last = first_column[source + 1] - first_column[source], row_start[source + 1]
+        row = row_start[source] + width
+        while row < last:
+            target, end = supernode[rows[row]], row + 1
+            while end < last and rows[end] < first_column[target + 1]:
+                end += 1
+            if len(updates):
+                fields, panel = updates[next_free[target]], panel_start[source]
+                fields[0], fields[1], fields[2] = width, panel, panel + (row - row_start[source]) * width
+                fields[3], fields[4], fields[5] = row, end, last
+            next_free[target] += 1
+            row = end
+
+
+def lay_out_factor(
+    tree: EliminationTree, first_column: Indices, first: Indices, second: Indices, has_shared: bool
+) -> Supernodes:
     """The layout for a matrix whose entry k is at (first[k], second[k]) in elimination order. No pair may repeat."""
-    size = len(tree.column_count)
-    width, height = np.diff(first_column), tree.heights(first_column)
-    nodes = np.arange(len(width) + 1)
-    supernode_of, rows = np.repeat(nodes[:-1], width), tree.supernode_rows(first_column)
-    row_start, panel_start = starts(height), starts(height * width)
-    owner = np.repeat(nodes[:-1], height)
+    size, total = len(tree.column_count), len(first_column) - 1
+    width, height = first_column[1:] - first_column[:-1], tree.heights(first_column)
+    panels = (first_column.astype(np.int32), starts(height * width), starts(height), tree.supernode_rows(first_column))
 
-    # The destination of each entry of the matrix.
-    row, column = np.maximum(first, second), np.minimum(first, second)
-    node = supernode_of[column]
-    local_row = np.searchsorted(owner * size + rows, node * size + row) - row_start[node]
-    slot = panel_start[node] + local_row * width[node] + column - first_column[node]
-    entry = np.argsort(slot)
+    column_start, entry_rows, place = compress(np.minimum(first, second), np.maximum(first, second), size, size)
+    entry, slot = np.empty_like(place), np.empty_like(place)
+    entry[place] = np.arange(len(place))
+    _locate_entries(*panels, column_start, entry_rows, np.empty(size, np.int32), slot)
 
-    # A run of a source's rows that are columns of one later supernode, the target, is one update.
-    target = supernode_of[rows]
-    run = np.flatnonzero(np.diff(owner * size + target, prepend=-1))
-    run_end = np.append(run[1:], len(rows))
-    chosen = np.flatnonzero(target[run] != owner[run])
-    chosen = chosen[np.argsort(target[run[chosen]], kind="stable")]
-    run, run_end = run[chosen], run_end[chosen]
-    source = owner[run]
-    at = panel_start[source] + (run - row_start[source]) * width[source]
-    updates = np.column_stack([width[source], panel_start[source], at, run, run_end, row_start[source + 1]])
-    arrays = (
-        *(first_column, panel_start, row_start, rows),
-        *(np.searchsorted(node[entry], nodes), entry, slot[entry]),
-        *(np.searchsorted(target[run], nodes), updates.ravel()),
-    )
-    return Supernodes(len(width), *map(Buffer.of_indices, arrays))
+    supernode, counts = owners(first_column), np.zeros(total, np.int32)
+    _list_updates(*panels, supernode, counts, np.empty((0, UPDATE_FIELDS), np.int32))
+    update_start = starts(counts)
+    updates = np.empty((update_start[-1], UPDATE_FIELDS), np.int32)
+    _list_updates(*panels, supernode, update_start.copy(), updates)
+    arrays = (*panels, column_start[first_column], entry, slot, update_start, updates.ravel())
+    return Supernodes(total, total - has_shared, *map(Buffer.of_indices, arrays))

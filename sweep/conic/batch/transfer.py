@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from sweep.conic.batch.kkt import Iterate, KKTStructure, ScaledData
 from sweep.conic.batch.lanes import WIDTH, Buffer, Lanes, scalars
-from sweep.conic.jit import kernel
-from sweep.conic.program import Floats
+from sweep.conic.jit import inline, kernel
+from sweep.conic.program import NONE, Floats
 
 
 class Inputs(NamedTuple):
-    """The arrays of `Programs` with these names, each with one row per program."""
+    """The arrays of `Programs` and of its warm start, with one row per program. The last three may be empty."""
 
     values: Floats
     rhs: Floats
@@ -17,6 +17,9 @@ class Inputs(NamedTuple):
     curvature: Floats
     offset: Floats
     objective_floor: Floats
+    start_x: Floats
+    start_y: Floats
+    start_mu: Floats
 
 
 class Outputs(NamedTuple):
@@ -27,29 +30,41 @@ class Outputs(NamedTuple):
     iterations: Floats
 
 
-@kernel
-def load(kkt: KKTStructure, data: ScaledData, inputs: Inputs, first: int, last: int, per_case: Buffer) -> None:
-    """Copy the programs `first` to `last`, inclusive. Spare lanes repeat the last one.
-
-    `per_case` receives the objective's offset and its floor.
-    """
-    matrix, rhs = scalars(data.matrix), scalars(data.rhs)
-    cost, curvature, numbers = scalars(data.cost), scalars(data.curvature), scalars(per_case)
-    for entry in range(kkt.row_start[kkt.rows]):
-        source = kkt.source[entry]
-        for lane in range(WIDTH):
-            matrix[WIDTH * entry + lane] = inputs.values[min(first + lane, last), source] if source >= 0 else 0.0
-    for row in range(kkt.rows):
-        for lane in range(WIDTH):
-            rhs[WIDTH * row + lane] = inputs.rhs[min(first + lane, last), row]
-    for variable in range(kkt.unknowns - kkt.equalities):
-        at = WIDTH * kkt.variable_unknown[variable]
-        for lane in range(WIDTH):
-            cost[at + lane] = inputs.cost[min(first + lane, last), variable]
-            curvature[at + lane] = inputs.curvature[min(first + lane, last), variable]
+@inline
+def _load_entry(values: Floats, source: int, first: int, last: int, buffer: Buffer, target: int) -> None:
+    """Copy one entry of the programs `first` to `last`, inclusive. Spare lanes repeat the last one."""
     for lane in range(WIDTH):
-        numbers[lane] = inputs.offset[min(first + lane, last)]
-        numbers[WIDTH + lane] = inputs.objective_floor[min(first + lane, last)]
+        scalars(buffer)[WIDTH * target + lane] = values[min(first + lane, last), source]
+
+
+@kernel
+def per_lane(values: Floats, first: int, last: int, scratch: Buffer) -> Lanes:
+    """The same for an array with one number for each program."""
+    for lane in range(WIDTH):
+        scalars(scratch)[lane] = values[min(first + lane, last)]
+    return scratch[0]
+
+
+@kernel
+def load(kkt: KKTStructure, data: ScaledData, inputs: Inputs, first: int, last: int) -> None:
+    for entry in range(kkt.row_start[kkt.rows]):
+        if kkt.source[entry] == NONE:
+            data.matrix[entry] = 0.0
+        else:
+            _load_entry(inputs.values, kkt.source[entry], first, last, data.matrix, entry)
+    for row in range(kkt.rows):
+        _load_entry(inputs.rhs, row, first, last, data.rhs, row)
+    for variable in range(kkt.unknowns - kkt.equalities):
+        _load_entry(inputs.cost, variable, first, last, data.cost, kkt.variable_unknown[variable])
+        _load_entry(inputs.curvature, variable, first, last, data.curvature, kkt.variable_unknown[variable])
+
+
+@kernel
+def load_start(kkt: KKTStructure, point: Iterate, inputs: Inputs, first: int, last: int) -> None:
+    for variable in range(kkt.unknowns - kkt.equalities):
+        _load_entry(inputs.start_x, variable, first, last, point.x, kkt.variable_unknown[variable])
+    for row in range(kkt.rows):
+        _load_entry(inputs.start_y, row, first, last, point.z, row)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Clarabel, called directly. It is the solver that proves infeasibility and unboundedness."""
+"""Clarabel, called directly. It proves unboundedness, and the infeasibility that the batch solver cannot."""
 
 import clarabel
 import numpy as np

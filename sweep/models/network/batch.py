@@ -16,6 +16,7 @@ from sweep.models.outputs import OutputSettings
 from sweep.study.settings import SolverSettings
 
 LANES = 8  # the cases that the batch solver solves at once
+FEW_TANKS = 6  # up to here, a network with all possible pipes costs the solver little more than any other
 TASK_VARIABLES = 300_000  # the most in one task, over all its cases
 TASK_CASES = 2048
 NONLINEAR_TASK_CASES = 16
@@ -48,10 +49,20 @@ class Batch:
         tolerance = join_cases([batch.tolerance for batch in batches], list(map(len, batches)))
         return replace(self, plant=self.plant.join([other.plant for other in others]), tolerance=tolerance)
 
+    def in_common_pattern(self) -> "Batch":
+        """Give a small network every possible pipe, most of them without flow.
+
+        Cases of different topologies then have one structure, so they share the work of building and analysing it.
+        """
+        plant = self.plant
+        if plant.tanks > FEW_TANKS or plant.has_factors or plant.design or self.is_nonlinear:
+            return self
+        return replace(self, plant=replace(plant, pipes=plant.pipes.among_all_tanks(plant.tanks)))
+
     def choice(self, context: TaskContext) -> Choice:
         # The batch solver takes eight lanes of memory even for one case, which pays only if the factor has much fill.
         is_wide = self._separator >= (WIDE_STATES if self.variables <= TASK_VARIABLES else VERY_WIDE_STATES)
-        return Choice.of(**dict(self.solver), **vars(context), is_wide=is_wide)
+        return Choice.of(**dict(self.solver), **vars(context), fills_lanes=is_wide or self.plant.is_long)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -80,6 +91,11 @@ class Batch:
         return self.plant.mesh.periods if self.plant.mesh.window else 1
 
     @property
+    def _at_once(self) -> int:
+        """The cases in the batch solver's lanes."""
+        return 1 if self.plant.is_long and not self.plant.mesh.window else LANES
+
+    @property
     def key(self) -> Hashable:
         return (
             structure_of(self.plant),
@@ -95,11 +111,15 @@ class Batch:
         if self.plant.design or self.variables > LARGEST_SHARED_CASE or self.output.replay or self.effort == "global":
             return 1
         most = NONLINEAR_TASK_CASES if self.is_nonlinear else TASK_CASES
-        return min(most, max(1, TASK_VARIABLES // (self.variables * self._solves) // LANES) * LANES)
+        return min(most, max(1, TASK_VARIABLES // (self.variables * self._solves) // self._at_once) * self._at_once)
 
     @property
     def min_task_size(self) -> int:
-        return min(self.max_task_size, LANES) if self._solver_name in (AUTO, "batch") and not self.is_nonlinear else 1
+        return (
+            min(self.max_task_size, self._at_once)
+            if self._solver_name in (AUTO, "batch") and not self.is_nonlinear
+            else 1
+        )
 
     @property
     def cost(self) -> float:
@@ -134,4 +154,4 @@ class Batch:
         return MAX_THREADS if is_threaded and len(self) == 1 else 1
 
     def memory(self, count: int) -> float:
-        return self.variables * (5000 + 100 * self._separator + 600 * count)
+        return self.variables * ((5000 + 100 * self._separator) * self._at_once / LANES + 600 * count)

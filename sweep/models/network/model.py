@@ -1,6 +1,7 @@
 """The network model as the engine sees it."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +71,12 @@ class Network(BatchModel):
 
     def prepare(self, block: Block) -> Iterator[Accepted | Rejected]:
         assert isinstance(block.settings, NetworkSettings)
-        return read_cases(block.settings, block.numbers, len(block))
+        parts = read_cases(block.settings, block.numbers, len(block))
+        if "network.topology" not in block.shared_cells:
+            return parts
+        return (
+            replace(own, batch=own.batch.in_common_pattern()) if isinstance(own, Accepted) else own for own in parts
+        )
 
     def solve(self, batch: Batch, context: TaskContext) -> Outcome:
         from sweep.models.network.rows.solve import solve_batch  # only workers need the kernels
@@ -111,8 +117,9 @@ class Network(BatchModel):
         choice.check()
 
     def warm_up(self, notify: Callable[[str], None]) -> None:
-        compile_kernels(notify)
+        compile_kernels(notify, self.load)
 
     def load(self) -> None:
         import_module("sweep.models.network.rows.solve")
         load_kernels()
+        import_module("sweep.models.network.nonlinear.period_systems").load_kernels()

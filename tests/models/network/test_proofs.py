@@ -95,7 +95,7 @@ def test_without_a_proof_or_a_plant_the_verdict_is_undecided(monkeypatch):
 def test_bound_tightening_never_proves_more_than_the_loss(weight, aim, method, monkeypatch):
     """Tank 2 is on its own, and its biogas is penalised. It has T = 0 when relaxed, and T = sqrt(2) - 1 in truth."""
     monkeypatch.setattr(evidence.Evidence, "_follow_only_plants", lambda _: None)
-    monkeypatch.setattr(evidence, "FIRST_TRIES", ((method, 0, aim),))
+    monkeypatch.setattr(evidence, "FIRST_TRIES", ((method, range(1), aim),))
     monkeypatch.setattr(evidence, "LATER_TRIES", ())
     monkeypatch.setattr(evidence.Evidence, "is_proved", property(lambda own: own.loss_min > 0))  # nothing voids it
     changes = {"network": {"tanks": 2, "volume": 1, "inflow": 1}, "objective.biogas.growth": [1, -weight]}

@@ -5,7 +5,10 @@ The cheap steps come first, and each works only on the cases that are still open
 1. If the true balances have only one solution, compute it. That settles the case.
 2. Hold the relaxed influents and solve the true balances. This often gives a plant at the bound.
 3. Prove a loss by bound tightening.
-4. Search hard for a plant at the bound, and try to tighten at more points.
+4. Search for a plant at the bound, try to tighten at more points, and then search hard.
+
+A provisional optimum is good enough for a proof. If the first three steps give none, its case is abandoned here, and
+comes back with a more accurate optimum.
 
 Those steps are the same at every effort. With the effort `plant`, cases that are proved inexact also get a quick search
 for a good true plant. With `global`, they and the open ones go to SCIP and get many starts of IPOPT, which can decide a
@@ -35,10 +38,14 @@ from sweep.models.network.relaxation.optimum import Optimum
 POINTS = 12  # the most rates at which bounds are tightened
 # Each try at bound tightening: its method, the rank of the rate's slack, and the relative loss that it aims to prove.
 # A higher aim proves more if it succeeds and succeeds less often, so the aims fall to just above TIGHT.
-Tries = tuple[tuple[Method, int, float], ...]
-FIRST_TRIES: Tries = ((by_corner, 0, 1e-4), (by_plane, 0, 4e-6), (by_corner, 1, 3e-6))
-LATER_TRIES: Tries = tuple((method, rank, 2e-6) for rank in range(POINTS) for method in (by_plane, by_corner))
+Tries = tuple[tuple[Method, range, float], ...]
+FIRST_TRIES: Tries = ((by_corner, range(1), 1e-4), (by_plane, range(1), 4e-6), (by_corner, range(1, 2), 3e-6))
+LATER_TRIES: Tries = tuple(
+    (method, ranks, 2e-6) for ranks in (range(4), range(4, POINTS)) for method in (by_plane, by_corner)
+)
+STACKED_VARIABLES = 100_000  # rates are tried together, to fill the solver's lanes, up to this size in all
 HARD_STARTS, GLOBAL_STARTS = 4, 24
+FAR_START_VARIABLES = 1000  # in a larger case IPOPT takes many seconds from a far start, and rarely reaches the bound
 NO_PLANT = 1.0  # the `loss_min` of a case that has no true plant, in which every loss is excluded
 SCIP_ALLOWANCE = 1e-4  # SCIP's tolerances are loose, so this share of the objective is taken off its bound
 
@@ -60,18 +67,19 @@ class Evidence:
         self.loss_min, self.proof = np.full(count, np.nan), np.full(count, None, object)
         self.has_no_plant = np.zeros(count, bool)  # proved
         self._is_only_plant = np.zeros(count, bool)  # the plant that was found is the only one
+        self.is_abandoned = np.zeros(count, bool)  # it needs a more accurate optimum
 
     def gather(self, effort: Effort) -> "Evidence":
         self._follow_only_plants()
         if len(cases := np.flatnonzero(self._is_open)):
             self.recovery.hold_influents(cases, self._optimum.trajectory.take(cases))
         self._tighten(FIRST_TRIES)
+        self.is_abandoned = self._optimum.is_provisional & ~self.is_proved
         if len(cases := np.flatnonzero(self._is_open)):
             self.recovery.try_without_traces(cases)
-        self._search_quickly(self._is_open if effort.level == "verdict" else self._may_improve)
-        self._search_with_ipopt(self._is_open, self._near_starts)
+        self._search_quickly(effort)
         self._tighten(LATER_TRIES)
-        self._search_with_ipopt(self._is_open, lambda case: self._far_starts(case, HARD_STARTS))
+        self._search_hard()
         if effort.level == "global":
             self._search_with_scip(effort.global_seconds)
             self._search_with_ipopt(
@@ -92,7 +100,7 @@ class Evidence:
     @property
     def _may_improve(self) -> Flags:
         """Whether a better true plant than the one found may exist."""
-        return ~(self.recovery.loss <= TIGHT) & ~self.has_no_plant & ~self._is_only_plant
+        return ~(self.recovery.loss <= TIGHT) & ~self.has_no_plant & ~self._is_only_plant & ~self.is_abandoned
 
     @property
     def _is_open(self) -> Flags:
@@ -111,29 +119,52 @@ class Evidence:
             self._record(cases, np.where(self.has_no_plant, NO_PLANT, self.recovery.loss)[cases], "simulation")
 
     @cached_property
-    def _points(self) -> list[Point]:
+    def _points(self) -> Point:
         return ranked_points(self._optimum, POINTS)
 
     def _tighten(self, tries: Tries) -> None:
-        for method, rank, aim in tries:
-            cases = np.flatnonzero(self._is_open)
-            if len(cases) and rank < len(self._points) and time.monotonic() < self._deadline:
-                optimum, bound = self._optimum.take(cases), self.recovery.bound[cases]
-                floor = optimum.scales.objective_floor
-                size = np.maximum(np.abs(bound), floor.ravel())
-                excluded = excluded_loss(
-                    optimum, bound, self._points[rank].take(cases), aim * size, method, self._choice
-                )
-                worse = bound - excluded if optimum.plant.objective.maximise else bound + excluded
-                self._record(cases, relative_loss(optimum.plant, bound, worse, floor), "bound_tightening")
+        for method, ranks, aim in tries if self._optimum.plant.growth else ():
+            at_once = max(1, STACKED_VARIABLES // self._optimum.answers.x.shape[1])
+            for first in ranks[::at_once]:
+                if self._is_open.any() and time.monotonic() < self._deadline:
+                    last = min(first + at_once, ranks.stop, self._points.tank.shape[1])
+                    self._tighten_at(np.flatnonzero(self._is_open), np.arange(first, last), method, aim)
 
-    def _search_quickly(self, is_wanted: Flags) -> None:
+    def _tighten_at(self, cases: Indices, ranks: Indices, method: Method, aim: float) -> None:
+        if not len(ranks):
+            return
+        repeated = cases.repeat(len(ranks))
+        optimum, bound = self._optimum.take(repeated), self.recovery.bound[repeated]
+        floor, points = optimum.scales.objective_floor, self._points.take((repeated, np.tile(ranks, len(cases))))
+        excluded = excluded_loss(
+            optimum, bound, points, aim * np.maximum(np.abs(bound), floor.ravel()), method, self._choice
+        )
+        worse = bound - excluded if optimum.plant.objective.maximise else bound + excluded
+        losses = relative_loss(optimum.plant, bound, worse, floor).reshape(len(cases), -1)
+        self._record(cases, losses.max(axis=1), "bound_tightening")
+
+    def _search_quickly(self, effort: Effort) -> None:
         search, relaxed = self.recovery.search, self._optimum.trajectory
-        self.recovery.improve_influents(np.flatnonzero(is_wanted))
+        is_wanted = self._is_open if effort.level == "verdict" else self._may_improve
+        self.recovery.improve_influents(
+            np.flatnonzero(is_wanted), may_be_short=self.is_proved & (effort.level != "global")
+        )
         # From a trace of biomass, Newton's method on the whole horizon does not find the growth that follows.
         is_growing = any(leaf.biomass in search.plant.species for leaf in search.plant.laws)
         if is_growing and len(cases := np.flatnonzero(is_wanted & np.isnan(search.objective) & ~search.has_root)):
             search.try_simulation(cases, relaxed.take(cases).influents)
+
+    def _search_hard(self) -> None:
+        search, plant = self.recovery.search, self._optimum.plant
+        if not plant.has_decisions and all(leaf.biomass in plant.fixed for leaf in plant.laws):
+            # IPOPT would have nothing to optimise, and Newton's method finds the other roots far sooner.
+            for start in seeded_starts(plant, search.scales, HARD_STARTS) if self._is_open.any() else ():
+                if len(cases := np.flatnonzero(self._is_open)):
+                    search.try_newton(cases, start.take(cases))
+            return
+        self._search_with_ipopt(self._is_open, self._near_starts)
+        if self._optimum.answers.x.shape[1] <= FAR_START_VARIABLES:
+            self._search_with_ipopt(self._is_open, lambda case: self._far_starts(case, HARD_STARTS))
 
     def _near_starts(self, case: int) -> Iterator[Trajectory]:
         """The relaxed optimum, and the best true plant so far."""

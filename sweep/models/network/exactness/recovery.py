@@ -6,6 +6,7 @@ convex. Since phi is concave, its tangent lies above it, so the distance from T 
 negative. Each round adds that distance to the cost with a penalty, and solves the same conic program again.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from sweep.conic import dispatch
 from sweep.conic.choice import Choice
 from sweep.conic.program import Floats
+from sweep.conic.sparsity import add_up
 from sweep.models.network.nonlinear.search import Search
 from sweep.models.network.plant.fields import Field, Flags, Indices, ratio
 from sweep.models.network.plant.objective import relative_loss
@@ -25,9 +27,12 @@ from sweep.models.network.transcription.program import PlantProgram
 
 TIGHT = 1e-6  # the loss up to which a true plant reaches the bound
 MAX_ROUNDS = 16
-FIRST_PENALTY = 1e-2  # the largest cost in a program is one
+LIGHT_PENALTY = 1e-2  # the largest cost in a program is one, so this only chooses among points that are nearly optimal
 PENALTY_GROWTH = 5
 HEAVY_PENALTY = 30  # slack that does not shrink under this penalty is taken to be forced
+ROUNDS_TIMES_VARIABLES, FEWEST_ROUNDS = 6000, 3  # a large case may get a short search, with fewer rounds
+FIRM_PENALTY = 1.0  # the highest that a penalty on new slack starts from. A short search begins with it
+MAX_PENALTY = 100.0  # in a short search
 NO_SLACK = 1e-6
 STEEPEST = 1e8  # a geometric mean has an infinite slope at zero
 DEPLETED = 1e-3  # the share of each substrate that a second start keeps
@@ -80,42 +85,60 @@ class Recovery:
             )
             self.search.try_newton(cases[own], start.take(own))
 
-    def improve_influents(self, cases: Indices) -> None:
-        """The convex-concave procedure."""
+    def improve_influents(self, cases: Indices, may_be_short: Flags) -> None:
+        """The convex-concave procedure. `may_be_short` has a flag for each case of the optimum."""
         if not len(cases := cases[_can_improve(self.optimum.plant, self.search.has_root[cases])]):
             return
-        program, x = self.optimum.program.take(cases), self.optimum.answers.x[cases]
-        tangents, slack, active = _tangents(program, x), np.full(len(x), np.inf), np.ones(len(x), bool)
-        penalties = [np.full(tangent.value.shape, FIRST_PENALTY) for tangent in tangents]
+        program, x, y = self.optimum.program.take(cases), self.optimum.answers.x[cases], self.optimum.answers.y[cases]
+        affordable = np.clip(ROUNDS_TIMES_VARIABLES // x.shape[1], FEWEST_ROUNDS, MAX_ROUNDS)
+        rounds = np.where(may_be_short[cases], affordable, MAX_ROUNDS)
+        tangents = _Tangents.at(program, x)
+        penalties = _Penalties(tangents.distance(x) > NO_SLACK, is_short=rounds < MAX_ROUNDS)
+        programs, slack, active = program.programs, np.full(len(x), np.inf), np.ones(len(x), bool)
         for round_number in range(1, MAX_ROUNDS + 1):
             if not len(own := np.flatnonzero(active)):
                 break
-            cost = program.programs.cost.copy()
-            for tangent, penalty in zip(tangents, penalties, strict=True):
-                cost[:, tangent.columns] -= penalty
-                for columns, slope in tangent.slopes:
-                    np.add.at(cost.T, columns, (penalty * slope).T)
+            programs = programs.with_cost(program.programs.cost + tangents.cost(penalties.values), x, y)
             # Every true plant is checked later, so these points need not pass the check of an optimum.
-            found = dispatch.attempt(replace(program.programs, cost=cost).take(own), Choice(tolerance=1e-9))
-            is_usable = np.isfinite(found).all(axis=1)
-            x[own[is_usable]], active[own[~is_usable]] = found[is_usable], False
+            new_x, new_y = dispatch.attempt(programs.take(own), Choice(tolerance=1e-9))
+            is_usable = np.isfinite(new_x).all(axis=1)
+            x[own[is_usable]], y[own[is_usable]], active[own[~is_usable]] = new_x[is_usable], new_y[is_usable], False
 
-            tangents, before, slack = _tangents(program, x), slack, np.zeros(len(x))
-            penalty_is_heavy = np.ones(len(x), bool)
-            for tangent, penalty in zip(tangents, penalties, strict=True):
-                distance = tangent.value - x[:, tangent.columns]
-                slack += distance.sum(axis=1, where=distance > NO_SLACK)
-                penalty_is_heavy &= (penalty >= HEAVY_PENALTY).all(axis=1, where=distance > NO_SLACK)
-                penalty[distance > NO_SLACK] *= PENALTY_GROWTH
-            is_stuck = (penalty_is_heavy & (slack > (1 - WORTHWHILE) * before)) | (round_number == MAX_ROUNDS)
-            has_ended, former = (slack == 0) | is_stuck, np.nan_to_num(self.loss[cases], nan=np.inf)
+            tangents = _Tangents.at(program, x)
+            has_slack = (distance := tangents.distance(x)) > NO_SLACK
+            before, slack = slack, distance.sum(axis=1, where=has_slack)
+            is_stuck = penalties.are_heavy(has_slack) & (slack > (1 - WORTHWHILE) * before)
+            penalties.raise_at(has_slack)
+            has_ended = (slack == 0) | is_stuck | (round_number == rounds)
+            former_loss = np.fmin(self.loss[cases], np.inf)
             if len(tried := np.flatnonzero(active & (has_ended | (round_number == 1)))):
                 self.hold_influents(cases[tried], program.trajectory(x).take(tried))
             for case in np.flatnonzero(active & (slack == 0) & np.isnan(self.loss[cases])):
                 # The point has no slack, but lies where a tank runs empty and Newton's method overshoots.
                 self.search.try_ipopt(cases[case], program.trajectory(x).take(np.array([case])))
             loss = self.loss[cases]
-            active &= ~(loss <= TIGHT) & ((loss < (1 - WORTHWHILE) * former) | ~has_ended)
+            has_improved = loss < (1 - WORTHWHILE) * former_loss
+            active &= ~(loss <= TIGHT) & (has_improved | ~has_ended) & (round_number < rounds)
+
+
+class _Penalties:
+    """One for each rate of each case. They rise where slack remains.
+
+    Slack often moves on to another point. That point's penalty then starts from a level that rises with each round.
+    """
+
+    def __init__(self, has_slack: Flags, is_short: Flags) -> None:
+        self._least = np.where(is_short, FIRM_PENALTY, LIGHT_PENALTY)[:, None]
+        self._most = np.where(is_short, MAX_PENALTY, np.inf)[:, None]
+        self.values = np.maximum(LIGHT_PENALTY, self._least * has_slack)
+
+    def are_heavy(self, has_slack: Flags) -> Flags:
+        return (self.values >= HEAVY_PENALTY).all(axis=1, where=has_slack)
+
+    def raise_at(self, has_slack: Flags) -> None:
+        self._least = np.minimum(PENALTY_GROWTH * self._least, FIRM_PENALTY)
+        raised = np.clip(PENALTY_GROWTH * self.values, self._least, self._most)
+        self.values = np.where(has_slack, raised, self.values)
 
 
 def _can_improve(plant: Plant, has_root: Flags) -> Flags:
@@ -127,23 +150,36 @@ def _can_improve(plant: Plant, has_root: Flags) -> Flags:
 
 
 @dataclass(frozen=True)
-class _Tangent:
-    """A true rate near a point, in the programs' variables and flattened over the points."""
+class _Tangents:
+    """The true rates near a point, in the programs' variables. The rates of all laws and points lie along one axis."""
 
-    columns: Indices  # of the rate
-    value: Floats
-    slopes: list[tuple[Indices, Floats]]  # for each input that varies, its columns and the slope along them
+    variables: int
+    columns: Indices  # of the rates
+    values: Floats
+    # For each input that varies, at each point: the place of its rate, its own column, and the slope along it.
+    owners: Indices
+    input_columns: Indices
+    slopes: Floats
 
+    @staticmethod
+    def at(program: PlantProgram, x: Floats) -> "_Tangents":
+        plant, variables, points = program.plant, program.variables, math.prod(program.plant.grid)
+        z = {name: np.maximum(own.evaluate(x), 0) for name, own in variables.concentrations.items()}
+        rates, inputs = [(np.zeros(0, int), x[:, :0])], [(np.zeros(0, int), np.zeros(0, int), x[:, :0])]
+        for k, (name, growth) in enumerate(plant.growth.items()):
+            scale = size_of(variables.rates[name])
+            rates.append((variables.rates[name].columns.ravel(), ratio(growth.rate(z), scale).reshape(len(x), -1)))
+            for species in (species for species in growth.inputs if species in plant.species):
+                variable = variables.concentrations[species]
+                slope = np.minimum(ratio(growth.slope(z, species) * size_of(variable), scale), STEEPEST)
+                inputs.append((k * points + np.arange(points), variable.columns.ravel(), slope.reshape(len(x), -1)))
+        parts = (*zip(*rates, strict=True), *zip(*inputs, strict=True))
+        return _Tangents(x.shape[1], *(np.concatenate(own, axis=-1) for own in parts))
 
-def _tangents(program: PlantProgram, x: Floats) -> list[_Tangent]:
-    plant, variables, tangents = program.plant, program.variables, []
-    z = program.trajectory(x).nonnegative_concentrations()
-    for name, growth in plant.growth.items():
-        scale, slopes = size_of(variables.rates[name]), []
-        for species in (species for species in growth.inputs if species in plant.species):
-            variable = variables.concentrations[species]
-            slope = np.minimum(ratio(growth.slope(z, species) * size_of(variable), scale), STEEPEST)
-            slopes.append((variable.columns.ravel(), slope.reshape(len(x), -1)))
-        value = ratio(growth.rate(z), scale).reshape(len(x), -1)
-        tangents.append(_Tangent(variables.rates[name].columns.ravel(), value, slopes))
-    return tangents
+    def distance(self, x: Floats) -> Floats:
+        return self.values - x[:, self.columns]
+
+    def cost(self, penalties: Floats) -> Floats:
+        """Of the penalties times the distances from the rates up to their tangents."""
+        terms = np.hstack([-penalties, penalties[:, self.owners] * self.slopes])
+        return add_up(terms, np.append(self.columns, self.input_columns), self.variables)

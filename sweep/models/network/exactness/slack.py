@@ -16,6 +16,7 @@ from sweep.models.network.relaxation.optimum import Optimum
 # Rates below this share of what the data allow are judged against it, so that washout is exact in any units.
 RATE_FLOOR = 1e-3
 SMALLEST_RATE = 1e-9  # the papers' measure skips smaller ones
+CLEAR_SLACK, CLEAR_MULTIPLE = 1e-3, 1e3  # a gap above this, and above this many tolerances, is rarely noise
 LEVERAGE = 100  # where a limit forces slack, the objective may change by this many times the slack's share
 
 
@@ -56,12 +57,13 @@ class Slack:
         return columns
 
 
-def is_exact(optimum: Optimum, tolerances: Field) -> Flags:
-    """The gap is within the tolerance, and so is the change of the objective on correcting onto the true balances.
+def judge_slack(optimum: Optimum, tolerances: Field, clear_slack: float = CLEAR_SLACK) -> tuple[Flags, Flags]:
+    """Which cases are exact, and which have clear slack. `tolerances` has all the cases of the batch.
 
-    To first order that change is the sum of each slack times its multiplier, which the check of the optimum has bounded
-    already. That is enough if the slack is tiny beside the rate at every point. Otherwise Newton's method makes the
-    correction. `tolerances` has all the cases of the batch.
+    In an exact case the gap is within the tolerance, and so is the change of the objective on correcting onto the true
+    balances. To first order that change is the sum of each slack times its multiplier, which the check of the optimum
+    has bounded already. That is enough if the slack is tiny beside the rate at every point. Otherwise Newton's method
+    makes the correction.
     """
     plant, scales, trajectory = optimum.plant, optimum.scales, optimum.trajectory
     slack, tolerance = Slack.of(plant, scales, trajectory), take_cases(tolerances, optimum.cases)
@@ -73,7 +75,7 @@ def is_exact(optimum: Optimum, tolerances: Field) -> Flags:
     passes, is_doubted = is_small & needs_no_correction, is_small & ~needs_no_correction
     for doubted in optimum.where(is_doubted):
         passes[is_doubted] = _survives_correction(doubted, take_cases(tolerances, doubted.cases))
-    return passes
+    return passes, slack.gap > np.maximum(clear_slack, CLEAR_MULTIPLE * tolerance.ravel())
 
 
 @np.errstate(all="ignore")

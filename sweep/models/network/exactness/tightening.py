@@ -37,9 +37,9 @@ from sweep.models.network.plant.reach import first_positive
 from sweep.models.network.relaxation.optimum import Optimum
 from sweep.models.network.transcription.inequalities import size_of
 
-TOLERANCE = 1e-9
-BISECTIONS = 12  # of the loss that is proved
-HALVINGS = 20  # of the distance over which a law stays near its tangent
+TOLERANCE = 1e-8
+LOSSES = np.linspace(0, 4, 401)[1:, None, None]  # those that are tested, as multiples of the aim, along axis 1
+ROOMS = 4 / 2.0 ** np.arange(21)[:, None, None]  # likewise the distances over which a law may stay near its tangent
 SMALLEST_SLACK = 1e-9  # of a rate's scale; less is noise
 
 
@@ -52,7 +52,7 @@ class Point:
     stage: Indices
     tank: Indices
 
-    def take(self, cases: Indices) -> "Point":
+    def take(self, cases: Indices | tuple[Indices, Indices]) -> "Point":
         return Point(*(index[cases] for index in vars(self).values()))
 
     def of(self, field: Field) -> Field:
@@ -61,17 +61,15 @@ class Point:
         return field[tuple(at % size for at, size in zip(places, field.shape, strict=True))].reshape(-1, 1, 1, 1)
 
 
-def ranked_points(optimum: Optimum, count: int) -> list[Point]:
-    """The rates with the most slack, as a share of their law's own scale in each tank."""
+def ranked_points(optimum: Optimum, count: int) -> Point:
+    """The rates with the most slack, as a share of their law's own scale in each tank. The axes are (case, rank)."""
     plant, trajectory, shares = optimum.plant, optimum.trajectory, []
-    if not plant.growth:
-        return []
     for name, growth in plant.growth.items():
         slack = growth.rate(trajectory.nonnegative_concentrations()) - trajectory.rates[name]
         shares.append(ratio(np.abs(slack), growth.rate(optimum.scales.concentrations | plant.fixed)))
     slack = np.stack(shares, axis=1)
     order = np.argsort(-slack.reshape(len(plant), -1), axis=1, kind="stable")[:, :count]
-    return [Point(*np.unravel_index(places, slack.shape[1:])) for places in order.T]
+    return Point(*np.unravel_index(order, slack.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -130,11 +128,10 @@ def by_plane(rate: Rate) -> tuple[list[Question], Conclusion]:
     for k, slope in enumerate(slopes):
         for side in (1, -1):
             # The longest move, of a falling series, over which the law stays close enough to its tangent.
-            room = 4 * np.maximum(centre[k], rate.slack / slope)
-            for _ in range(HALVINGS):
-                moved = [own - side * room * (j == k) for j, own in enumerate(centre)]
-                is_close = above_plane(centre) - above_plane(moved) <= rate.slack / (2 * len(slopes) ** 2)
-                room = np.where(is_close, room, room / 2)
+            rooms = ROOMS * np.maximum(centre[k], rate.slack / slope)
+            moved = [own - side * rooms * (j == k) for j, own in enumerate(centre)]
+            is_close = above_plane(centre) - above_plane(moved) <= rate.slack / (2 * len(slopes) ** 2)
+            room = np.where(is_close, rooms, rooms[:, -1:]).max(axis=1, keepdims=True)
             questions.append(Question(_only(1 + k, side, rate), room))
 
     def conclude(least: list[Field]) -> Flags:
@@ -176,7 +173,8 @@ def _tighten(
     # Each price makes its function's whole room cost the loss that is aimed at.
     questions, conclude = method(rate)
     size, prices = np.abs(program.objective_scale), []
-    stacked = program.programs.take(np.tile(np.arange(count), len(questions)))
+    repeated = np.tile(np.arange(count), len(questions))
+    stacked = program.programs.take(repeated)
     costs = stacked.cost.copy().reshape(len(questions), count, -1)
     for cost, (weights, room) in zip(costs, questions, strict=True):
         span = sum((np.abs(weight) * scale for weight, scale in zip(weights, scales, strict=True)), ZERO)
@@ -184,13 +182,12 @@ def _tighten(
         for variable, weight, scale in zip(variables, weights, scales, strict=True):
             added = prices[-1] * (weight * scale).ravel() / size
             cost[np.arange(count), point.of(variable.columns[None]).ravel()] += np.where(has_slack, added, 0)
-    stacked = replace(stacked, cost=costs.reshape(len(stacked), -1))
-    minima = dispatch.lower_bounds(stacked, replace(choice, tolerance=TOLERANCE)).reshape(len(questions), count)
-    above_bound = size * (minima - bound / program.objective_scale)
+    stacked = stacked.with_cost(
+        costs.reshape(len(stacked), -1), optimum.answers.x[repeated], optimum.answers.y[repeated]
+    )
+    minima = dispatch.lower_bounds(stacked, replace(choice, tolerance=TOLERANCE))
+    above_bound = size * (minima.reshape(len(questions), count) - bound / program.objective_scale)
 
-    low, high = np.zeros(count), 4 * aim
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        holds = has_slack & conclude(list(((above_bound - middle) / prices).reshape(len(prices), -1, 1, 1, 1))).ravel()
-        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
-    return low
+    losses = LOSSES * aim.reshape(-1, 1, 1, 1)
+    least = (above_bound[..., None, None, None] - losses) / np.array(prices)[..., None, None, None]
+    return has_slack * np.where(conclude(list(least)), losses, 0).max(axis=(1, 2, 3))

@@ -1,5 +1,6 @@
 """The four verdicts, from the evidence. docs/model.md says what each means."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from sweep.models.network.exactness.evidence import Evidence
 from sweep.models.network.exactness.recovery import TIGHT
 from sweep.models.network.exactness.rivals import Rivals
 from sweep.models.network.nonlinear.search import Search
-from sweep.models.network.plant.fields import Flags
+from sweep.models.network.plant.fields import Flags, Indices, is_every_case
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,12 @@ class Verdicts:
         is_proved, recovery = evidence.is_proved, evidence.recovery
         loss_min = np.where(is_proved, evidence.loss_min, np.nan)
         return Verdicts(recovery.search, recovery.loss, loss_min, evidence.proof, evidence.has_no_plant & is_proved)
+
+    def take(self, cases: Indices) -> "Verdicts":
+        if is_every_case(cases, len(self.loss)):
+            return self
+        arrays = {name: own[cases] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, search=self.search.take(cases), **arrays)  # type: ignore[arg-type]
 
     def over_all_designs(self, rivals: Rivals) -> "Verdicts":
         """For one case, whose evidence so far is about the chosen pipes only."""
@@ -61,13 +68,15 @@ class Verdicts:
             "optimality_gap": np.maximum(self.loss, 0),
         }
 
-    def remarks(self, case: int) -> list[str | None]:
-        found = [self.remark]
-        if self.refutes_bound[case]:
-            found.append(f"a true plant beats the solver's optimum by {-self.loss[case]:.1e}")
-        elif self.verdict[case] == "undecided" and not self.remark:
-            found.append("no true plant was found at the bound, and no proof that there is none")
-        if np.isnan(self.loss[case]):
-            obstacle = self.search.obstacle[case]
-            found.append("no true plant exists" if self.has_no_plant[case] else f"no feasible point: {obstacle}")
-        return found
+    def remarks(self) -> Iterator[list[str | None]]:
+        """For each case."""
+        for case, (verdict, loss) in enumerate(zip(self.verdict, self.loss, strict=True)):
+            found = [self.remark]
+            if loss < -TIGHT:
+                found.append(f"a true plant beats the solver's optimum by {-loss:.1e}")
+            elif verdict == "undecided" and not self.remark:
+                found.append("no true plant was found at the bound, and no proof that there is none")
+            if np.isnan(loss):
+                obstacle = self.search.obstacle[case]
+                found.append("no true plant exists" if self.has_no_plant[case] else f"no feasible point: {obstacle}")
+            yield found

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
-from sweep.models.network.nonlinear.newton import States, TrueBalances
+from sweep.models.network.nonlinear.newton import States, TrueBalances, is_clearly_negative
 from sweep.models.network.nonlinear.simulation import simulate
 from sweep.models.network.plant.feasibility import FEASIBLE, admissible_influents, balance_error, broken_limit
-from sweep.models.network.plant.fields import Field, Flags, Indices, take_cases
+from sweep.models.network.plant.fields import Field, Flags, Indices, is_every_case, take_cases
 from sweep.models.network.plant.objective import objective_value
 from sweep.models.network.plant.plant import Plant
 from sweep.models.network.plant.scales import FAR, Scales, fit_scales, is_far, scales_around
@@ -32,7 +33,15 @@ class Search:
         self.obstacle = np.full(len(plant), "no solution of the balances with the true kinetics was found", object)
 
     def part(self, cases: Indices) -> tuple[Plant, Scales]:
+        if is_every_case(cases, len(self.plant)):
+            return self.plant, self.scales
         return self.plant.take(cases), take_cases(self.scales, cases)
+
+    def take(self, cases: Indices) -> "Search":
+        taken = copy(self)
+        vars(taken).update({name: own[cases] for name, own in vars(self).items() if isinstance(own, np.ndarray)})
+        (taken.plant, taken.scales), taken.trajectory = self.part(cases), self.trajectory.take(cases)
+        return taken
 
     @np.errstate(all="ignore")
     def offer(self, cases: Indices, proposed: Trajectory, method: str) -> Flags:
@@ -61,7 +70,7 @@ class Search:
         """Offer what Newton's method reached. It can stall just short of a root where a law has a kink."""
         self.has_root[cases] |= is_root
         plant, scales = self.part(cases)
-        is_negative = TrueBalances(plant, scales, influents).is_clearly_negative(states)
+        is_negative = is_clearly_negative(plant, scales, states)
         self.obstacle[cases[is_root & is_negative]] = "the true kinetics turn a concentration negative"
         is_true = np.zeros(len(cases), bool)
         if len(own := np.flatnonzero(~is_negative)):

@@ -29,19 +29,23 @@ def settle(balances: TrueBalances, start: States) -> tuple[States, Flags]:
     """
     states, active, own = start.copy(), np.arange(len(start)), balances
     length, refused = np.full(len(start), FIRST_PSEUDO_STEP), np.zeros(len(start), int)
-    for _ in range(MAX_SETTLING_STEPS if balances.plant.species else 0):
+    if not balances.plant.species:
+        return balances.solve(states)
+    residual = own.residual(states)
+    for _ in range(MAX_SETTLING_STEPS):
         current = states[active]
-        trial = current + own.step(current, own.residual(current), damping=1 / length[active])
+        trial = current + own.step(current, residual, damping=1 / length[active])
         is_kept = _is_nonnegative(trial)
         states[active[is_kept]] = np.maximum(trial[is_kept], 0)
         length[active] = np.minimum(length[active] * np.where(is_kept, 3, 0.25), LONGEST_PSEUDO_STEP)
         refused[active] += ~is_kept
         goes_on = refused[active] < MAX_REFUSED_STEPS
         if is_kept.any():
-            goes_on &= own.error(states[active]) > SETTLED
+            residual = own.residual(states[active])
+            goes_on &= own.error(states[active], residual) > SETTLED
         if not goes_on.any():
             break
-        active, own = active[goes_on], own.take(np.flatnonzero(goes_on))
+        active, own, residual = active[goes_on], own.take(np.flatnonzero(goes_on)), residual[goes_on]
     return balances.solve(states)
 
 

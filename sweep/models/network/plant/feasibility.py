@@ -36,16 +36,9 @@ def _largest(errors: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(largest), np.inf, largest)
 
 
-def equation_error(plant: Plant, trajectory: Trajectory, scales: Scales, memory: float = 0.0) -> np.ndarray:
-    """For each case, the largest residual of a balance relative to its terms. The rates are taken as given.
-
-    With `memory`, the terms count as at least that share of the largest that the same tank has had so far.
-    """
-    size = residuals(plant, trajectory, absolute=True)
-    if memory:
-        former = np.maximum.accumulate(size, axis=1) if plant.mesh.has_start else size.max(axis=1, keepdims=True)
-        size = size + memory * former
-    return _largest(np.abs(residuals(plant, trajectory)) / (size + NEGLIGIBLE * typical_row_sizes(plant, scales)))
+def relative_error(residual: np.ndarray, terms: np.ndarray, typical: np.ndarray | float) -> np.ndarray:
+    """For each case, the largest residual of a balance relative to the size of its terms."""
+    return _largest(np.abs(residual) / (terms + NEGLIGIBLE * typical))
 
 
 def has_hidden_flows(plant: Plant) -> Flags:
@@ -84,7 +77,10 @@ def balance_error(plant: Plant, trajectory: Trajectory, scales: Scales) -> np.nd
     """The error by which a true plant is judged. It allows for rounding where a tank runs empty."""
     noise = {name: NEGLIGIBLE * scales.typical[name] for name in plant.species}
     closure = closure_error(plant, trajectory, noise) * FEASIBLE / CLOSED
-    return np.maximum(equation_error(plant, trajectory, scales, MEMORY), closure)
+    size = residuals(plant, trajectory, absolute=True)
+    former = np.maximum.accumulate(size, axis=1) if plant.mesh.has_start else size.max(axis=1, keepdims=True)
+    error = relative_error(residuals(plant, trajectory), size + MEMORY * former, typical_row_sizes(plant, scales))
+    return np.maximum(error, closure)
 
 
 def typical_trajectory(plant: Plant, scales: Scales) -> Trajectory:

@@ -5,12 +5,10 @@ which a field does not vary has length one.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 Field = NDArray[Any]
 Indices = NDArray[Any]
@@ -54,22 +52,20 @@ def pick(field: Field, index: Indices | slice, axis: int) -> Field:
 
 def side_by_side(fields: Sequence[Field]) -> Field:
     """Join fields along the last axis."""
-    shape = np.broadcast_shapes(*(field.shape[:3] for field in fields))
-    return np.concatenate([np.broadcast_to(field, (*shape, field.shape[3])) for field in fields], axis=3)
-
-
-@lru_cache(maxsize=64)
-def _summing_matrix(index: bytes, width: int) -> sparse.csc_matrix:
-    rows = np.frombuffer(index, np.int64)
-    return sparse.csc_matrix((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (width, len(rows)))
+    *lengths, widths = zip(*(field.shape for field in fields), strict=True)
+    joined, first = np.empty((*map(max, lengths), sum(widths)), np.result_type(*fields)), 0
+    for field, width in zip(fields, widths, strict=True):
+        joined[..., first : first + width], first = field, first + width
+    return joined
 
 
 def sum_by_index(entries: Field, index: Indices, width: int) -> Field:
     """Add up the entries along the last axis that have the same index, such as the pipes that lead to one tank."""
     if not len(index):
         return np.zeros((*entries.shape[:3], width))
-    matrix = _summing_matrix(index.astype(np.int64).tobytes(), width)
-    return (matrix @ entries.reshape(-1, len(index)).T).T.reshape(*entries.shape[:3], width)
+    size = entries.size // len(index) * width
+    places = np.arange(0, size, width)[:, None] + index
+    return np.bincount(places.ravel(), entries.ravel(), size).reshape(*entries.shape[:3], width)
 
 
 _PLAIN = frozenset((type(None), bool, int, str, tuple))
@@ -115,6 +111,11 @@ def structure_of(tree: Any) -> Hashable:
     return tuple(
         (key, structure_of(own)) for key, own in members.items() if key not in declared or declared[key].compare
     )
+
+
+def is_every_case(cases: Indices, count: int) -> bool:
+    """In their own order."""
+    return len(cases) == count and bool((cases == np.arange(count)).all())
 
 
 def take_cases(tree: Tree, cases: Indices) -> Tree:

@@ -55,11 +55,11 @@ class Mesh:
 
     @property
     def nodes(self) -> Nodes:
-        return _number_nodes(self.tableau, self.periods, self.is_periodic)
+        return number_nodes(self.tableau, self.periods, self.is_periodic)
 
 
 @lru_cache(maxsize=8)
-def _number_nodes(tableau: Tableau | None, periods: int, is_periodic: bool) -> Nodes:
+def number_nodes(tableau: Tableau | None, periods: int, is_periodic: bool) -> Nodes:
     if tableau is None:
         return Nodes(1, np.zeros(0, int), np.zeros((1, 1), int))
     total = periods + (not is_periodic)

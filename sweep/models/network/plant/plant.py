@@ -9,11 +9,23 @@ from functools import cached_property
 
 import numpy as np
 
-from sweep.models.network.plant.fields import PERIOD, Field, Grid, Indices, join_cases, map_fields, pick, take_cases
+from sweep.models.network.plant.fields import (
+    PERIOD,
+    Field,
+    Grid,
+    Indices,
+    is_every_case,
+    join_cases,
+    map_fields,
+    pick,
+    take_cases,
+)
 from sweep.models.network.plant.formula import Formula
 from sweep.models.network.plant.growth import Growth
 from sweep.models.network.plant.mesh import Mesh
 from sweep.models.network.plant.transport import Pipes, Transport
+
+LONG_HORIZON, PERIODS_PER_STATE, FEW_STATES = 400, 12, 128
 
 
 @dataclass(frozen=True)
@@ -127,6 +139,12 @@ class Plant:
         return Grid(self.mesh.periods, self.mesh.stages, self.tanks)
 
     @property
+    def is_long(self) -> bool:
+        """Whether there are so many periods, and so few states, that it pays to cut the horizon into stretches."""
+        states = len(self.species) * self.tanks
+        return self.mesh.periods >= max(LONG_HORIZON, PERIODS_PER_STATE * states) and 0 < states <= FEW_STATES
+
+    @property
     def has_decisions(self) -> bool:
         return self.design is not None or any(species.free for species in self.species.values())
 
@@ -184,7 +202,7 @@ class Plant:
         return values if values.shape == shape else np.broadcast_to(values, shape)
 
     def take(self, cases: Indices) -> "Plant":
-        if len(cases) == self.count and np.array_equal(cases, np.arange(self.count)):
+        if is_every_case(cases, self.count):
             return self
         return replace(take_cases(self, cases), count=len(cases))
 

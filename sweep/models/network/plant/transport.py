@@ -16,11 +16,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from sweep.models.network.plant.fields import Field, Flags, Indices, side_by_side, sum_by_index
-from sweep.models.network.plant.topologies import Pipe
+from sweep.models.network.plant.topologies import Pipe, pipes_of
 
 WATER_ROUNDING = 1e-9  # an imbalance below this share of the flow through a tank counts as zero
 
@@ -60,6 +58,13 @@ class Pipes:
         """The water that each tank gives to the pipes, less what it gets from them."""
         source, target = sources_and_targets(self.ends)
         return sum_by_index(self.flow, source, tanks) - sum_by_index(self.flow, target, tanks)
+
+    def among_all_tanks(self, tanks: int) -> "Pipes":
+        """The same network as one pipe from each tank to each other tank. It must have no factors."""
+        number = {pipe: k for k, pipe in enumerate(pipes_of("complete", tanks, 0))}
+        places = np.array([number[pipe] for pipe in self.ends], int)
+        flow, diffusion = (sum_by_index(own, places, len(number)) for own in (self.flow, self.diffusion))
+        return Pipes(tuple(number), flow, diffusion)
 
     def joined_with(self, other: "Pipes") -> "Pipes":
         flow, diffusion = side_by_side([self.flow, other.flow]), side_by_side([self.diffusion, other.diffusion])
@@ -108,20 +113,26 @@ def always_positive(values: Field, width: int) -> Flags:
 
 def tanks_reaching(goal: Flags, source: Indices, target: Indices) -> Flags:
     """The tanks from which the links `source` -> `target` lead to one of the tanks flagged in `goal`."""
-    tanks, goals = len(goal), np.flatnonzero(goal)
-    if len(goals) == tanks:
+    if goal.all():
         return goal
-    ends = (np.append(target, np.full(len(goals), tanks)), np.append(source, goals))
-    backwards = sparse.csr_matrix((np.ones(len(ends[0])), ends), (tanks + 1, tanks + 1))
-    return np.isin(np.arange(tanks), breadth_first_order(backwards, tanks, return_predecessors=False))
+    upstream: list[list[int]] = [[] for _ in goal]
+    for first, second in zip(source.tolist(), target.tolist(), strict=True):
+        upstream[second].append(first)
+    is_reached, waiting = goal.tolist(), np.flatnonzero(goal).tolist()
+    while waiting:
+        for tank in upstream[waiting.pop()]:
+            if not is_reached[tank]:
+                is_reached[tank] = True
+                waiting.append(tank)
+    return np.array(is_reached)
 
 
 def by_distinct_flags(compute: Callable[..., Any], *flags: Flags) -> np.ndarray:
     """`compute` on each case's rows of flags. It is called once for each combination that occurs."""
+    if all(len(flag) == 1 or (flag == flag[0]).all() for flag in flags):
+        return np.array([compute(*(flag[0] for flag in flags))])
     count = max(map(len, flags))
     table = np.concatenate([np.broadcast_to(flag, (count, flag.shape[1])) for flag in flags], axis=1)
     cuts = np.cumsum([flag.shape[1] for flag in flags])[:-1]
-    if (table == table[0]).all():
-        return np.array([compute(*np.split(table[0], cuts))])
     distinct, which = np.unique(table, axis=0, return_inverse=True)
     return np.array([compute(*np.split(row, cuts)) for row in distinct])[which]

@@ -5,6 +5,7 @@ The first pass uses scales from the data, and most cases end there. The others a
 - A solution that is far from its scales, or that fails the check, gets scales fitted to it: first by tank, then also by
   time. An interior-point solver ends in the middle of the optimal set, so a variable that is small there is small at
   every optimum, and its scale may follow it down.
+- A solution with slack may be exact at a higher accuracy. If the slack is clear, the caller first seeks a proof.
 - A solution with a faint biomass counts only once two passes agree on its objective.
 - A certificate of infeasibility or unboundedness holds only for points within some multiple of the scales. If the
   balances allow larger points, the case is solved again in larger scales.
@@ -19,7 +20,7 @@ from sweep.conic import check, dispatch
 from sweep.conic.choice import Choice
 from sweep.conic.dispatch import ALLOWANCE, Answers
 from sweep.models.network.plant.feasibility import CLOSED, closure_error
-from sweep.models.network.plant.fields import Flags, Indices, map_fields, peak
+from sweep.models.network.plant.fields import Flags, Indices, is_every_case, map_fields, peak
 from sweep.models.network.plant.plant import Plant
 from sweep.models.network.plant.reach import estimate_ceilings
 from sweep.models.network.plant.scales import (
@@ -54,6 +55,7 @@ class Optimum:
     answers: Answers
     trajectory: Trajectory
     is_exact: Flags
+    is_provisional: Flags  # it has clear slack, and has not been solved again to a higher accuracy
 
     @property
     def plant(self) -> Plant:
@@ -74,11 +76,11 @@ class Optimum:
         return np.where(self.is_found, np.where(is_noise, 0.0, objective), np.nan)
 
     def take(self, own: Indices) -> "Optimum":
-        """`own` must be in rising order."""
-        if len(own) == len(self.cases):
+        if is_every_case(own, len(self.cases)):
             return self
         answers = Answers(**{name: values[own] for name, values in vars(self.answers).items()})
-        return Optimum(self.cases[own], self.program.take(own), answers, self.trajectory.take(own), self.is_exact[own])
+        flags = self.is_exact[own], self.is_provisional[own]
+        return Optimum(self.cases[own], self.program.take(own), answers, self.trajectory.take(own), *flags)
 
     def where(self, flags: Flags) -> Iterator["Optimum"]:
         """The flagged cases, unless there is none."""
@@ -86,18 +88,24 @@ class Optimum:
             yield self.take(np.flatnonzero(flags))
 
 
-ExactnessTest = Callable[[Optimum], Flags]
+ExactnessTest = Callable[[Optimum], tuple[Flags, Flags]]  # which cases are exact, and which have clear slack
 
 
 def find_optima(plant: Plant, scales: Scales, choice: Choice, test: ExactnessTest | None = None) -> Iterator[Optimum]:
     """Each case occurs in one of the groups that this yields.
 
-    With a `test`, an optimum that passes it is final, and any other is solved again to tell its slack from noise.
+    With a `test`, an exact optimum is final, and one with clear slack is provisional. Any other is solved again,
+    to tell its slack from noise.
     """
-    seconds = np.zeros(len(plant))
-    for optimum in _Passes(choice, test, seconds).run(np.arange(len(plant)), plant, scales):
-        optimum.answers.seconds[:] = seconds[optimum.cases]
-        yield optimum
+    passes = _Passes(choice, test, np.zeros(len(plant)))
+    return map(passes.with_seconds, passes.run(np.arange(len(plant)), plant, scales))
+
+
+def refine_optima(provisional: Optimum, choice: Choice, test: ExactnessTest) -> Iterator[Optimum]:
+    """Solve provisional optima again, to a higher accuracy."""
+    passes = _Passes(choice, test, np.zeros(provisional.cases.max() + 1))
+    passes.seconds[provisional.cases] = provisional.answers.seconds
+    return map(passes.with_seconds, passes.refine(provisional))
 
 
 @dataclass(frozen=True)
@@ -105,6 +113,10 @@ class _Passes:
     choice: Choice
     test: ExactnessTest | None
     seconds: np.ndarray  # for each case of the batch, over all passes
+
+    def with_seconds(self, optimum: Optimum) -> Optimum:
+        optimum.answers.seconds[:] = self.seconds[optimum.cases]
+        return optimum
 
     def _solve(self, cases: Indices, plant: Plant, scales: Scales) -> Optimum:
         program, choice = relax(plant, scales), self.choice
@@ -117,7 +129,7 @@ class _Passes:
             answers = dispatch.solve(program.programs, choice)
         self.seconds[cases] += answers.seconds
         trajectory = program.trajectory(np.where(np.isfinite(answers.error)[:, None], answers.x, 1))
-        return Optimum(cases, program, answers, trajectory, np.zeros(len(cases), bool))
+        return Optimum(cases, program, answers, trajectory, *np.zeros((2, len(cases)), bool))
 
     def run(self, cases: Indices, plant: Plant, scales: Scales, enlargements: int = 0) -> Iterator[Optimum]:
         """The first pass in scales from the data, and all that follows from it."""
@@ -126,7 +138,7 @@ class _Passes:
         for certified in optimum.where(is_certified):
             yield from self._confirm_certificates(certified, enlargements)
         for rest in optimum.where(~is_certified):
-            yield from self._refine(rest)
+            yield from self.refine(rest)
 
     def _confirm_certificates(self, optimum: Optimum, enlargements: int) -> Iterator[Optimum]:
         if enlargements < MAX_ENLARGEMENTS:
@@ -152,17 +164,19 @@ class _Passes:
                 yield from later.where(~is_open[own])
             yield from doubted.where(is_open)
 
-    def _refine(self, optimum: Optimum) -> Iterator[Optimum]:
+    def refine(self, optimum: Optimum) -> Iterator[Optimum]:
         former, former_is_sound = None, np.zeros(len(optimum.cases), bool)
         for number in range(1, MAX_PASSES + 1):
             solution = optimum.plant, optimum.scales, optimum.trajectory
             is_closed = closure_error(optimum.plant, optimum.trajectory, optimum.scales.concentrations) <= CLOSED
             is_sound, is_faint = optimum.is_found & is_closed & ~is_far(*solution), has_faint_biomass(*solution)
-            for sound in optimum.where(is_sound) if self.test else ():
+            has_clear_slack = np.zeros_like(is_sound)  # one that comes back is not tested again, and so goes on
+            for sound in optimum.where(is_sound & ~optimum.is_provisional) if self.test else ():
                 assert self.test
-                optimum.is_exact[is_sound] = self.test(sound)
+                optimum.is_exact[is_sound], has_clear_slack[is_sound] = self.test(sound)
             if former is None:
-                is_final = is_sound & (optimum.is_exact if self.test else ~is_faint)
+                optimum.is_provisional[:] = has_clear_slack & ~is_faint
+                is_final = is_sound & (optimum.is_exact | optimum.is_provisional if self.test else ~is_faint)
                 keeps_former = np.zeros_like(is_final)
             else:
                 agrees = _agree(former, optimum)

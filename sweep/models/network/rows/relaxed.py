@@ -10,16 +10,16 @@ from sweep.conic.dispatch import Answers
 from sweep.models.network.batch import Batch
 from sweep.models.network.exactness.evidence import Effort, Evidence
 from sweep.models.network.exactness.rivals import examine_rivals
-from sweep.models.network.exactness.slack import Slack, is_exact
+from sweep.models.network.exactness.slack import CLEAR_SLACK, Slack, judge_slack
 from sweep.models.network.exactness.theory import theory_columns
 from sweep.models.network.exactness.verdict import Verdicts
-from sweep.models.network.plant.fields import take_cases
+from sweep.models.network.plant.fields import Flags, Indices, take_cases
 from sweep.models.network.plant.plant import Plant
 from sweep.models.network.plant.scales import estimate_scales
 from sweep.models.network.plant.spread import likely_cause
 from sweep.models.network.plant.trajectory import Trajectory
 from sweep.models.network.relaxation.design import MIP_ALLOWANCE, ChosenPipes, choose_pipes_in_fitting_scales
-from sweep.models.network.relaxation.optimum import Optimum, find_optima
+from sweep.models.network.relaxation.optimum import Optimum, find_optima, refine_optima
 from sweep.models.network.rows.describe import EVERY_CASE, Rows, in_portions
 from sweep.models.network.rows.receding import close_the_loop
 from sweep.models.network.rows.trajectories import quantities_of, with_prefix
@@ -38,22 +38,12 @@ def add_relaxed_rows(batch: Batch, choice: Choice, rows: Rows) -> None:
             return
         plant = chosen.plant
 
-    for optimum in find_optima(plant, estimate_scales(plant), choice, partial(is_exact, tolerances=batch.tolerance)):
-        cases, is_found = optimum.cases, optimum.is_found
-        columns.put(
-            cases, {"objective": optimum.objective, **dict(zip(RESIDUALS, optimum.answers.residuals.T, strict=True))}
-        )
-        if chosen:
-            _record_design(chosen, optimum, choice, rows)
-        else:
-            columns.put(cases, _solver_columns(optimum.answers))
-        columns["true_status"][cases[columns["status"][cases] == "infeasible"]] = "infeasible"
-        solution = optimum.plant, optimum.scales, optimum.trajectory
-        for own, part, scales, trajectory in in_portions(*solution):
-            columns.put(cases[own], theory_columns(part, scales, trajectory, is_found[own]))
-        rows.describe(cases, *solution, is_found)
-        for found in optimum.where(is_found):
-            _judge(found, chosen, batch, choice, rows)
+    # The proof for a design takes far longer than an accurate optimum, so that is never provisional.
+    test = partial(judge_slack, tolerances=batch.tolerance, clear_slack=np.inf if chosen else CLEAR_SLACK)
+    for optimum in find_optima(plant, estimate_scales(plant), choice, test):
+        for doubted in optimum.where(_add_optima(optimum, chosen, batch, choice, rows)):
+            for accurate in refine_optima(doubted, choice, test):
+                _add_optima(accurate, chosen, batch, choice, rows)
 
     if plant.mesh.window and len(cases := np.flatnonzero(np.isfinite(columns["objective"]))):
         plant = (batch.plant if batch.plant.design and batch.plant.design.switching else plant).take(cases)
@@ -63,32 +53,65 @@ def add_relaxed_rows(batch: Batch, choice: Choice, rows: Rows) -> None:
         columns["closed_loop_gap"][cases] = np.where(loop.is_finished, gap, np.nan)
 
 
-def _judge(optimum: Optimum, chosen: ChosenPipes | None, batch: Batch, choice: Choice, rows: Rows) -> None:
-    """For cases that all have an optimum."""
-    plant, columns, cases = optimum.plant, rows.columns, optimum.cases
-    slack = Slack.of(plant, optimum.scales, optimum.trajectory)
-    columns.put(cases, slack.columns(plant, take_cases(batch.tolerance, cases), ~optimum.is_exact))
-    has_answer = columns["status"][cases] == "optimal"  # a design may have run out of time
-    for exact in optimum.where(has_answer & optimum.is_exact):
-        columns.put(exact.cases, {"verdict": "exact", "true_status": "feasible"})
-        rows.describe_true_plants(exact.cases, exact.plant, exact.scales, exact.trajectory, exact.is_found)
-    if rows.wants_trajectory(cases).any():
-        multipliers = optimum.program.growth_multipliers(optimum.answers.y)
-        rows.add_trajectories(cases, plant, quantities_of(plant, optimum.trajectory) | {"multiplier": multipliers})
-    for rest in optimum.where(has_answer & ~optimum.is_exact):
-        verdicts = Verdicts.of(Evidence(rest, choice).gather(Effort(batch.effort, batch.global_seconds)))
+def _add_optima(optimum: Optimum, chosen: ChosenPipes | None, batch: Batch, choice: Choice, rows: Rows) -> Flags:
+    """Returns the provisional cases that need a more accurate optimum. Their rows are not finished."""
+    for own, plant, scales, trajectory in in_portions(optimum.plant, optimum.scales, optimum.trajectory):
+        rows.columns.put(optimum.cases[own], theory_columns(plant, scales, trajectory, optimum.is_found[own]))
+    # Slack implies a multiplier of zero. So a positive one is the solver's error, and would be a false guarantee.
+    is_doubted = optimum.is_provisional & (rows.columns["min_growth_multiplier"][optimum.cases] > 0)
+    has_slack = optimum.is_found & ~optimum.is_exact & ~is_doubted
+    if chosen:
+        _record_design(chosen, optimum, choice, rows)
+        has_slack &= rows.columns["status"] == "optimal"  # a design may have run out of time
+    verdicts = None
+    for rest in optimum.where(has_slack):
+        evidence = Evidence(rest, choice).gather(Effort(batch.effort, batch.global_seconds))
+        verdicts, is_doubted[has_slack] = Verdicts.of(evidence), evidence.is_abandoned
         if chosen and verdicts.verdict[0] != "tight":
             verdicts = verdicts.over_all_designs(examine_rivals(batch.plant, chosen, rest.objective, choice))
-        columns.put(rest.cases, {**verdicts.columns(), "effort": batch.effort})
-        for own, case in enumerate(rest.cases):
-            for remark in verdicts.remarks(own):
-                columns.remark(case, remark)
-        for own in np.flatnonzero(verdicts.refutes_bound).tolist():
-            columns.put(rest.cases[own : own + 1], {"status": "inaccurate", "objective": np.nan, "verdict": None})
-            columns.remark(rest.cases[own], likely_cause(rest.plant.take(np.array([own]))))
-        search, has_plant = verdicts.search, np.isfinite(verdicts.search.objective)
-        rows.describe_true_plants(rest.cases, search.plant, search.scales, search.trajectory, has_plant)
-        rows.add_trajectories(rest.cases, search.plant, with_prefix("recovered", search.trajectory), has_plant)
+    for final in optimum.where(~is_doubted):
+        if not chosen:
+            rows.columns.put(final.cases, _solver_columns(final.answers))
+        _describe(final, batch, rows)
+    if verdicts and len(kept := np.flatnonzero(~is_doubted[has_slack])):
+        _add_verdicts(optimum.cases[has_slack][kept], verdicts.take(kept), batch, rows)
+    return is_doubted
+
+
+def _describe(optimum: Optimum, batch: Batch, rows: Rows) -> None:
+    """All but the columns of the solver and the theory, and the verdicts on cases with slack."""
+    columns, cases, is_found = rows.columns, optimum.cases, optimum.is_found
+    columns.put(
+        cases, {"objective": optimum.objective, **dict(zip(RESIDUALS, optimum.answers.residuals.T, strict=True))}
+    )
+    columns["true_status"][cases[columns["status"][cases] == "infeasible"]] = "infeasible"
+    solution = optimum.plant, optimum.scales, optimum.trajectory
+    rows.describe(cases, *solution, is_found)
+    if not is_found.any():
+        return
+    slack = Slack.of(*solution).columns(optimum.plant, take_cases(batch.tolerance, cases), is_found & ~optimum.is_exact)
+    columns.put(cases[is_found], {name: values[is_found] for name, values in slack.items()})
+    if (is_exact := optimum.is_exact & (columns["status"][cases] == "optimal")).any():
+        columns.put(cases[is_exact], {"verdict": "exact", "true_status": "feasible"})
+        rows.describe_true_plants(cases, *solution, is_exact)
+    for found in optimum.where(is_found & rows.wants_trajectory(cases)):
+        multipliers = found.program.growth_multipliers(found.answers.y)
+        quantities = quantities_of(found.plant, found.trajectory) | {"multiplier": multipliers}
+        rows.add_trajectories(found.cases, found.plant, quantities)
+
+
+def _add_verdicts(cases: Indices, verdicts: Verdicts, batch: Batch, rows: Rows) -> None:
+    columns, search = rows.columns, verdicts.search
+    columns.put(cases, {**verdicts.columns(), "effort": batch.effort})
+    for case, remarks in zip(cases, verdicts.remarks(), strict=True):
+        for remark in remarks:
+            columns.remark(case, remark)
+    for own in np.flatnonzero(verdicts.refutes_bound)[:, None]:
+        columns.put(cases[own], {"status": "inaccurate", "objective": np.nan, "verdict": None})
+        columns.remark(cases[own[0]], likely_cause(search.plant.take(own)))
+    if (has_plant := np.isfinite(search.objective)).any():
+        rows.describe_true_plants(cases, search.plant, search.scales, search.trajectory, has_plant)
+        rows.add_trajectories(cases, search.plant, with_prefix("recovered", search.trajectory), has_plant)
 
 
 def _plan_window(window: Plant, choice: Choice) -> tuple[np.ndarray, Trajectory]:

@@ -28,7 +28,7 @@ class Transcription:
     def __init__(self, plant: Plant, scales: Scales, rate_scales: Mapping[str, Field] | None = None) -> None:
         """`rate_scales` replaces the scales of the rates that it names."""
         self.plant, self.scales = plant, scales
-        self.builder = builder = Builder(len(plant))
+        self.builder = builder = Builder(len(plant), plant.mesh.periods if plant.is_long else 0)
         self.piping = CandidatePipes(plant, plant.design, builder) if plant.design else GivenPipes(plant, builder)
         self.variables = Trajectory({}, {}, {}, {}, {})
         for name, values in plant.fixed.items():
@@ -73,6 +73,9 @@ class Transcription:
     def _add_concentrations(self, name: str, species: Species) -> None:
         nodes, scale = self.plant.mesh.nodes, self.scales.concentrations[name]
         columns = self.builder.columns((nodes.total, self.plant.tanks))
+        if self.plant.mesh.scheme:
+            self.builder.list_by_period(columns[nodes.ends[:-1]])
+            self.builder.list_by_period(columns[nodes.stages[:, nodes.stages[0] > nodes.ends.max()]])
         self.variables.concentrations[name] = Affine(((scale, columns[nodes.stages]),))
         if self.plant.mesh.scheme:
             self.variables.ends[name] = Affine(((self.scales.ends[name], columns[nodes.ends, None]),))
