@@ -10,8 +10,8 @@ from sweep.errors import SettingError, suggest
 from sweep.models.base import BatchModel, Reference
 from sweep.models.outputs import Outputs
 from sweep.models.user.interface import Model
-from sweep.study.document import DEFAULT_MODEL
 
+DEFAULT_MODEL = "relaxation"
 BUILT_IN = {
     "relaxation": "sweep.models.network.model:Network",
     "chemostat": "sweep.models.nonconvex.chemostat.model:Chemostat",

@@ -12,7 +12,7 @@ import numpy as np
 from sweep.errors import InputError, SettingError, suggest
 from sweep.study.document import SPACINGS, Document, varied_keys
 from sweep.study.settings import Place, Settings, check_keys, locate
-from sweep.study.values import EXACT_FLOATS, fits_float, is_number, read_number, written_number
+from sweep.study.values import SAFE_INTEGERS, fits_float, is_number, read_number, written_number
 
 MAX_POINTS = 10_000_000
 RANGE_KEYS = (*SPACINGS, "points")
@@ -77,11 +77,11 @@ def are_whole(numbers: float | np.ndarray) -> bool:
 
 def _is_beyond_floats(place: Place, value: Any) -> bool:
     """Whether a float may not stand for this value of the key."""
-    if place.numeric and not place.numeric.exact:
+    if place.numeric and not place.numeric.keeps_digits:
         return False
     if (number := written_number(value) if place.numeric or is_number(value) else None) is not None:
         return not fits_float(number) or (isinstance(number, int) and abs(number) >= 2**63)
-    return place.is_count and isinstance(value, str) and EXACT_FLOATS <= abs(constant(value) or 0) < math.inf
+    return place.is_count and isinstance(value, str) and SAFE_INTEGERS <= abs(constant(value) or 0) < math.inf
 
 
 def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
 """Studies whose text gave other cases in earlier releases. Their stored rows count as another version's."""
 
-from sweep.study.document import has_default_model, scalars
+from sweep.study.document import scalars
 from sweep.study.sample import draws_whole_numbers
+from sweep.study.settings import locate
 from sweep.study.study import Study
 from sweep.study.values import fits_float, written_number
 
 
 def has_corrected_cases(study: Study) -> bool:
     """Sampled whole numbers were rounded, and a model's keys got floats in place of large whole numbers and -0.0."""
-    numbers = () if has_default_model(study.document) else map(written_number, scalars(study.document))
+    numeric = locate(study.schema, "parameters.any").numeric
+    numbers = map(written_number, scalars(study.document)) if numeric and numeric.keeps_digits else ()
     has_changed_numbers = any(number is not None and not fits_float(number) for number in numbers)
     return has_changed_numbers or draws_whole_numbers(study.schema, study.document)

@@ -11,7 +11,6 @@ from sweep.errors import SettingError
 
 Document = dict[str, Any]
 
-DEFAULT_MODEL = "relaxation"
 MAX_NESTING = 32
 SPACINGS = ("linear", "log")
 _DATE_TAGS: dict[str, Any] = {
@@ -50,11 +49,6 @@ def untag_dates(value: Any) -> Any:
     if len(value) == 1 and (tag := next(iter(value))) in _DATE_TAGS:
         return _DATE_TAGS[tag].fromisoformat(value[tag])
     return {name: untag_dates(item) for name, item in value.items()}
-
-
-def has_default_model(document: Document) -> bool:
-    """Only that model reads data files. In any other, a key named `file` is the model's own."""
-    return document.get("model", DEFAULT_MODEL) == DEFAULT_MODEL
 
 
 def native_path(path: str) -> str:

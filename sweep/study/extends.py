@@ -1,34 +1,29 @@
 """`extends`: a study file merged over those that it builds on."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from sweep.errors import InputError, SettingError
-from sweep.study.document import (
-    SPACINGS,
-    Document,
-    has_default_model,
-    leaves,
-    merge,
-    move_paths,
-    native_path,
-    varied_keys,
-)
+from sweep.study.document import SPACINGS, Document, leaves, merge, move_paths, native_path, varied_keys
 from sweep.study.toml_file import read_toml
 
 MAX_EXTENDS = 32
 VARYING = ("axes", "sample", "variants", "exclude")
 
 
-def read_merged(path: Path) -> tuple[Document, dict[str, str]]:
-    """The file merged over those that it extends, and the file that set each key."""
+def read_merged(path: Path, reads_data_files: Callable[[str | None, Path], bool]) -> tuple[Document, dict[str, str]]:
+    """The file merged over those that it extends, and the file that set each key.
+
+    `reads_data_files` tells that of a model, from its name, if any, and the folder of the file that names it.
+    """
     merged: Document = {}
     origins: dict[str, str] = {}
     chain = _chain(path)
-    has_data_files = has_default_model(next((document for _, document in chain if "model" in document), {}))
+    model = next(((str(own["model"]), file.parent) for file, own in chain if "model" in own), (None, path.parent))
     for file, document in reversed(chain):
-        if has_data_files:
-            document = move_paths(document, file.parent, path.parent)
+        if (moved := move_paths(document, file.parent, path.parent)) != document and reads_data_files(*model):
+            document = moved
         source, _, name = str(document.get("model")).rpartition(":")
         if source.endswith(".py"):
             document["model"] = f"{move_paths(source, file.parent, path.parent, 'file')}:{name}"

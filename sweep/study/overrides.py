@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.errors import SettingError, suggest
 from sweep.study.axes import RANGE_KEYS, as_text, constant, setting_key, split_keys, table, varied
-from sweep.study.document import Document, check_plain, has_default_model, move_paths, with_value, within
+from sweep.study.document import Document, check_plain, move_paths, with_value, within
 from sweep.study.extends import VARYING, extend
 
 
@@ -49,12 +49,15 @@ def _as_toml_value(key: str, value: Any) -> Any:
     return float(value) if isinstance(value, float) else value
 
 
-def override(document: Document, key: str, value: Any, folder: Path) -> Document:
-    """The name of a variant axis chooses one of its labels, even if a top-level key has that name too."""
+def override(document: Document, key: str, value: Any, data_folder: Path | None) -> Document:
+    """The name of a variant axis chooses one of its labels, even if a top-level key has that name too.
+
+    `data_folder` is what the study's data files are relative to, or None if its model reads none.
+    """
     spelling, value = getattr(value, "text", None), _as_toml_value(key, value)
     check_plain(value, key)
-    if has_default_model(document):
-        value = move_paths(value, Path(), folder, key)
+    if data_folder:
+        value = move_paths(value, Path(), data_folder, key)
     section, _, rest = key.partition(".")
     if key == "extends":
         raise SettingError(key, "cannot be set from outside. Change it in the file.")

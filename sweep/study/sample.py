@@ -10,7 +10,7 @@ from sweep.errors import SettingError, suggest
 from sweep.study.axes import MAX_POINTS, Axis, Interval, make_axis, read_interval, read_points, varied
 from sweep.study.document import Document
 from sweep.study.settings import Settings, locate
-from sweep.study.values import EXACT_FLOATS, written_number
+from sweep.study.values import SAFE_INTEGERS, written_number
 
 METHODS = ("sobol", "latin_hypercube", "random", "vertices")
 OWN_KEYS = ("method", "points", "seed", "whole")
@@ -78,7 +78,7 @@ def _whole_numbers(key: str, given: Document | list, interval: Interval, fractio
         steps = np.round((low - 0.5) * ((high + 0.5) / (low - 0.5)) ** fractions) - low
     else:
         steps = np.floor(fractions * float(high - low + 1))
-    if max(-low, high) < EXACT_FLOATS:
+    if max(-low, high) < SAFE_INTEGERS:
         return np.clip(low + steps, low, high)
     return np.array([low + min(max(int(step), 0), high - low) for step in steps.tolist()], object)
 

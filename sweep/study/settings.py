@@ -1,6 +1,7 @@
 """The tables that every model's study has, and validation with messages for people."""
 
 import types
+from collections.abc import Collection, Iterator
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
@@ -33,6 +34,8 @@ class Settings(Section):
     name_users: ClassVar[dict[str, str]] = {}
     # Whether `false` removes a key. Only for models in which no switch is on by default.
     false_removes: ClassVar[bool] = False
+    # Whether a key named `file` is the path of a data file. Otherwise it is the model's own text.
+    reads_data_files: ClassVar[bool] = False
 
     parameters: dict[str, Value] = {}
     solver: SolverSettings = SolverSettings()
@@ -46,6 +49,11 @@ class Settings(Section):
         if isinstance(given.get("solver"), dict) and "options" in kept["solver"]:
             kept["solver"]["options"] = given["solver"]["options"]  # a solver's own switches may be on by default
         return kept
+
+    @classmethod
+    def ignored_keys(cls, keys: Collection[str]) -> Iterator[SettingError]:
+        """A warning for each that has no effect. `keys` are all that any case is given, without those set to false."""
+        return iter(())
 
     def deciding(self) -> dict[str, Any]:
         """The tables that go into the id, before optional outputs are taken out.

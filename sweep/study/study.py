@@ -97,7 +97,14 @@ class Study:
 
     @staticmethod
     def read(path: Path, find_model: FindModel) -> "Study":
-        return Study(path, *read_merged(path), DataFiles(Path(os.path.abspath(path.parent))), find_model)
+        def reads_data_files(name: str | None, folder: Path) -> bool:
+            try:
+                return find_model(name, Path(os.path.abspath(folder))).settings.reads_data_files
+            except SettingError:  # the study reports it
+                return False
+
+        files = DataFiles(Path(os.path.abspath(path.parent)))
+        return Study(path, *read_merged(path, reads_data_files), files, find_model)
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Study":
         document, origins = self.document, dict(self.origins)
@@ -105,7 +112,7 @@ class Study:
             origins = {known: file for known, file in origins.items() if not within(known, key)}
             origins[key] = f"{self.path} (--set)"
             try:
-                document = override(document, key, value, self.files.folder)
+                document = override(document, key, value, self.files.folder if self.schema.reads_data_files else None)
             except SettingError as error:
                 raise InputError(f"{self.path} (--set): {error}") from None
         return Study(self.path, document, origins, self.files.fork(), self._find_model) if overrides else self
@@ -123,7 +130,7 @@ class Study:
 
     def _unused_names(self) -> Iterator[str]:
         """Not those of a file that this one extends: replacing an expression leaves its parameters behind."""
-        for source, warning in unused_names(self.document, self.schema.name_users):
+        for source, warning in unused_names(self.document, self.schema):
             files = [file for key, file in self.origins.items() if within(key, source) or within(source, key)]
             if own := [file for file in files if file in (str(self.path), f"{self.path} (--set)")]:
                 yield f"{own[-1]}: {warning}"

@@ -1,7 +1,7 @@
 """Names that a study defines and never uses. Any name is a legal key, so a typo in one would change nothing unseen."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from difflib import get_close_matches
 from typing import Any
 from unicodedata import normalize
@@ -9,15 +9,16 @@ from unicodedata import normalize
 from sweep.errors import SettingError
 from sweep.study.axes import split_keys
 from sweep.study.document import Document
+from sweep.study.settings import Settings
 
 _WHERE_VARIED = re.compile(r"^(axes|sample|variants\.[^.]*\.[^.]*)\.")
 _WORD = re.compile(r"\w+")
 
 
-def _entries(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """Every dotted key at any depth, without the numbers of lists, and its value if that is text."""
+def _entries(value: Any, key: str = "") -> Iterator[tuple[str, str | None]]:
+    """Every dotted key, without the numbers of lists, and its text: None for false, and empty for other values."""
     if not isinstance(value, list):
-        yield key, value if isinstance(value, str) else ""
+        yield key, value if isinstance(value, str) else None if value is False else ""
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _entries(item, f"{key}.{name}" if key else name)
@@ -26,13 +27,17 @@ def _entries(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
             yield from _entries(item, key)
 
 
-def unused_names(document: Document, users: Mapping[str, str]) -> Iterator[tuple[str, SettingError]]:
-    """`users` says what should mention each name of a table. Each warning comes with the key that gives the name."""
+def unused_names(document: Document, schema: type[Settings]) -> Iterator[tuple[str, SettingError]]:
+    """Each warning comes with the place in the document that gives the name or the key."""
+    users = schema.name_users
+    given: dict[str, str] = {}
     defined: dict[tuple[str, str], str] = {}
     mentioned: set[str] = set()
     for source, text in set(_entries({**document, "exclude": None, "name": None})):
-        mentioned.update([text, *_WORD.findall(normalize("NFKC", text))])
+        mentioned.update([text or "", *_WORD.findall(normalize("NFKC", text or ""))])
         for key in split_keys(_WHERE_VARIED.sub("", source)):
+            if text is not None:
+                given[key] = min(source, given.get(key, source))
             table, *names = key.split(".")
             if table in users and names:
                 defined[table, names[0]] = min(source, defined.get((table, names[0]), source))
@@ -44,3 +49,4 @@ def unused_names(document: Document, users: Mapping[str, str]) -> Iterator[tuple
             nearest = get_close_matches(name.lower(), used, n=1)
             remedy = f"Did you mean '{used[nearest[0]]}'?" if nearest else "Use it, or remove it."
             yield source, SettingError(f"{table}.{name}", f"no {users[table]} names it. {remedy}")
+    yield from ((given[warning.key], warning) for warning in schema.ignored_keys(dict(sorted(given.items()))))

@@ -12,7 +12,7 @@ from sweep.errors import InputError
 from sweep.study.data import Samples
 from sweep.study.expressions import CONSTANTS, Expression, parse
 
-EXACT_FLOATS = 2**53  # below this, every whole number is a float
+SAFE_INTEGERS = 2**53  # below this, every whole number is a float
 
 
 class Section(BaseModel):
@@ -83,7 +83,7 @@ class Numeric:
     """Marks the keys whose axes are kept as arrays, and that get a numeric column."""
 
     whole: bool = False
-    exact: bool = False  # whether it takes the numbers that a float would change: large whole ones, and -0.0
+    keeps_digits: bool = False  # whether it takes the numbers that a float would change: large whole ones, and -0.0
 
 
 IN_JSON_SCHEMA = WithJsonSchema({"format": "value"})

@@ -14,8 +14,8 @@ from sweep.study.document import scalars, tag_dates
 from sweep.study.expressions import Expression
 from sweep.study.scope import Scope
 from sweep.study.values import (
-    EXACT_FLOATS,
     IN_JSON_SCHEMA,
+    SAFE_INTEGERS,
     Numeric,
     Section,
     Series,
@@ -81,11 +81,11 @@ def number_type(kinds: list[type]) -> Any:
             return _WholeExpression(value.text, value.names, value.tree)
         if not isinstance(value, float):
             return value
-        if is_whole and number is None and EXACT_FLOATS <= abs(value) < math.inf:
+        if is_whole and number is None and SAFE_INTEGERS <= abs(value) < math.inf:
             raise InputError(f"{raw} {TOO_LARGE}")
         return _Float(value)
 
-    return Annotated[Any, PlainValidator(read), IN_JSON_SCHEMA, Numeric(whole=is_whole, exact=True)]
+    return Annotated[Any, PlainValidator(read), IN_JSON_SCHEMA, Numeric(whole=is_whole, keeps_digits=True)]
 
 
 def _read_parameter(raw: Any, info: ValidationInfo) -> Any:
@@ -95,7 +95,7 @@ def _read_parameter(raw: Any, info: ValidationInfo) -> Any:
     return value
 
 
-Parameters = dict[str, Annotated[Any, PlainValidator(_read_parameter), IN_JSON_SCHEMA, Numeric(exact=True)]]
+Parameters = dict[str, Annotated[Any, PlainValidator(_read_parameter), IN_JSON_SCHEMA, Numeric(keeps_digits=True)]]
 
 
 def _leaf_types(kind: Any) -> set[Any]:
@@ -142,7 +142,7 @@ def values_per_case(value: Any, key: str, scope: Scope, count: int) -> list[Any]
         field = scope.evaluate(value, key)
         scope.faults.require(~np.isnan(field), key, lambda _: "is undefined (nan). Mend its expression.")
         if isinstance(value, _WholeExpression):
-            scope.faults.require((np.abs(field) < EXACT_FLOATS) | np.isinf(field), key, lambda _: TOO_LARGE)
+            scope.faults.require((np.abs(field) < SAFE_INTEGERS) | np.isinf(field), key, lambda _: TOO_LARGE)
         return [_as_int(number) for number in np.broadcast_to(field.ravel(), count).tolist()]
     if isinstance(value, list):
         items = [values_per_case(item, f"{key}.{place}", scope, count) for place, item in enumerate(value, 1)]

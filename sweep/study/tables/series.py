@@ -36,7 +36,7 @@ def parse_series(
     date_order: str | None = None,
     gaps: str | None = None,
 ) -> ParsedSeries:
-    """Every study starts at time 0. Only its horizon tells whether it needs the rows beyond a damaged one."""
+    """Every study starts at time 0. Only its last time tells whether it needs the rows beyond a damaged one."""
     table = open_table(path, data, column, time_column, sheet)
     times, time_index, are_moments = read_times(table, decimal, date_order)
     times[table.damaged] = np.nan

@@ -14,7 +14,7 @@ from .names import position, without_unit
 _TIME_WORDS = {*TIME_NAMES, "day", "days", "hour", "hours", "elapsed", "temps", "tempo", "tijd", "tid", "czas"}
 _QUALIFIERS = {"sim", "simulation", "sample", "sampling", "stamp", "local"}
 _ROW_NUMBERS = re.compile(r"|#|id|idx|no\.?|nr\.?|row.*|.*index.*|unnamed.*|level_0|\.\.\.1", re.I)
-_TEMPERATURE_OR_SPECIES = re.compile(r"T(?:[\W_].*)?|[A-Z]")
+_SYMBOL = re.compile(r"T(?:[\W_].*)?|[A-Z]")  # T_in, S and D are quantities, not time, seconds and days
 
 
 def choose_columns(
@@ -96,7 +96,7 @@ def _completes(sample: Callable[[int], list[str]], index: int, moments: list[int
 
 
 def _words(name: str) -> list[str]:
-    return [] if _TEMPERATURE_OR_SPECIES.fullmatch(name) else re.findall(r"[^\W\d_]+", name.casefold())
+    return [] if _SYMBOL.fullmatch(name) else re.findall(r"[^\W\d_]+", name.casefold())
 
 
 def _names_time(name: str) -> bool:

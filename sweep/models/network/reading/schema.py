@@ -1,10 +1,11 @@
 """The keys of a network study. docs/studies.md says what each means."""
 
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, create_model
 
-from sweep.errors import InputError, suggest
+from sweep.errors import InputError, SettingError, suggest
 from sweep.models.network.plant.laws import LAWS
 from sweep.models.network.plant.schemes import SCHEMES
 from sweep.models.network.plant.topologies import TOPOLOGIES
@@ -178,6 +179,7 @@ class NetworkSettings(ModelSettings):
     )
     name_users: ClassVar[dict[str, str]] = {"parameters": "expression", "species": "reaction or objective"}
     false_removes: ClassVar[bool] = True
+    reads_data_files: ClassVar[bool] = True
 
     formulation: Literal["relaxation", "nonlinear"] | None = None
     network: TanksAndPipes
@@ -192,6 +194,15 @@ class NetworkSettings(ModelSettings):
     @property
     def is_nonlinear(self) -> bool:
         return self.formulation == "nonlinear"
+
+    @classmethod
+    def ignored_keys(cls, keys: Collection[str]) -> Iterator[SettingError]:
+        """The keys of a law, in a reaction that has a `rate` and in no case a law."""
+        for key in keys:
+            table, _, name = key.rpartition(".")
+            is_law_key = table.startswith("reactions.") and name in GrowthSettings.model_fields
+            if is_law_key and f"{table}.rate" in keys and f"{table}.law" not in keys:
+                yield SettingError(key, "has no effect beside `rate`. Remove it. A rate takes names from [parameters].")
 
     def deciding(self) -> dict[str, Any]:
         """Naming the default formulation changes no case's id, and neither does the time that SCIP is given."""
