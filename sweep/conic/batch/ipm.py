@@ -39,7 +39,6 @@ MAX_STALLED_ITERATIONS = 10  # a lane stops if max(residuals, mu) has not halved
 MAX_SAVED_ERROR = 1e-5  # a point with a larger error cannot pass any check
 DIVERGED = 1e3  # a program seems infeasible once its dual objective is this much for each unknown
 ELASTICITY = 1e-2  # delta
-CERTAIN = 1e6  # and an elastic one has a certificate once that is this many times its largest residual
 
 
 @inline
@@ -81,17 +80,15 @@ def _iterate(
     degree = max(1, kkt.linear_rows - kkt.equalities + (kkt.rows - kkt.linear_rows) // CONE_SIZE)
     total_degree, unknowns = shared.total(kkt.shared, splat(degree)), shared.total(kkt.shared, splat(kkt.unknowns))
     iterations, stalled_iterations = splat(0.0), splat(0.0)
-    best_error, reference_merit = splat(MAX_SAVED_ERROR), splat(1e300)
+    best_error, reference_merit = splat(1e300 if is_elastic else MAX_SAVED_ERROR), splat(1e300)
     active, boost = iterations < 1.0, splat(1.0)
     for _ in range(MAX_ITERATIONS):
         infeasibility, gap, primal, dual = newton.compute_residuals(kkt, data, point, step)
         objective_size = maximum(objective_floor, absolute(primal + offset))
         error = maximum(infeasibility, maximum(gap, absolute(primal - dual)) / objective_size)
+        if is_elastic:  # about the error of the certificate, as the check measures it
+            error = select(dual > 0.0, unknowns * infeasibility / dual, 1e300)
         improved = active & (error < best_error)
-        if is_elastic:
-            improved = seems_infeasible = active & (dual > CERTAIN * unknowns * infeasibility)
-        else:
-            seems_infeasible = dual > DIVERGED * unknowns
         if any_lane(improved):
             _save_best(kkt, point, improved)
             best_error = select(improved, error, best_error)
@@ -101,7 +98,8 @@ def _iterate(
         reference_merit = select(has_halved, merit, reference_merit)
         stalled_iterations = select(has_halved, 0.0, stalled_iterations + 1.0)
         active = active & (error > tolerance) & (stalled_iterations < MAX_STALLED_ITERATIONS)  # NaN compares false
-        active = active & ~seems_infeasible
+        if not is_elastic:
+            active = active & (dual < DIVERGED * unknowns)
         if stop[0] or not any_lane(active):
             break
         iterations += select(active, 1.0, 0.0)

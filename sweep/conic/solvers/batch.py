@@ -20,6 +20,7 @@ from sweep.conic.program import Pattern, Programs
 from sweep.conic.solvers.base import Claim, Reply, Request
 
 MAX_FACTOR_BYTES = 8e9
+CERTIFICATE_TOLERANCE = 1e-6
 # With n times this many entries of L per unknown, solving n cases singly takes about as long as one batch of eight.
 FILL_PER_SINGLE_CASE = 13
 
@@ -123,7 +124,9 @@ def solve(programs: Programs, request: Request) -> Reply:
                 again = work.solve(replace(programs, start=None).take(lost), request.tolerance, stop)
                 reply.x[lost] = again.x
             else:
-                again = work.solve(programs.take(lost).without_objective(), 0.0, stop, is_elastic=True)
+                again = work.solve(
+                    programs.take(lost).without_objective(), CERTIFICATE_TOLERANCE, stop, is_elastic=True
+                )
             reply.y[lost] = again.y
             reply.iterations[lost] += again.iterations
     # The remark is read only where the point fails the check.

@@ -109,3 +109,10 @@ def test_a_singular_system_gives_nan_and_spoils_no_other(periods):
     found = period_systems.solve(blocks, np.ones((2, periods, 1)))
     assert np.isnan(found[0]).all()
     assert (found[1] == 0.5).all()
+
+
+def test_the_batch_solver_proves_a_long_unstable_horizon_infeasible():
+    """Explicit Euler at this step turns a concentration negative within the first periods, whatever is decided."""
+    assert solve(PERIODIC, STARTED, solver="clarabel").row["status"] == "infeasible"
+    programs = programs_of(changed(PERIODIC, STARTED | {"time.horizon": 2000}))
+    assert check.infeasibility(programs, 0, solver_function("batch")(programs, Request(1e-8)).y[0]) < 1e-6
