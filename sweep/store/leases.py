@@ -103,8 +103,8 @@ class Lease:
     def __enter__(self) -> "Lease":
         with ExitStack() as stack:
             try:
-                stack.enter_context(flocks.lock(_witness(self._holder)))
                 flocks.require_flock(_witness(self._holder))
+                stack.enter_context(flocks.lock(_witness(self._holder)))
             except (OSError, InputError):
                 _remove_witness(self._holder)  # others then go by the silence alone
             while not self._acquire():

@@ -21,6 +21,7 @@ from sweep.store.runs import Run, read_runs
 from sweep.store.s3 import RequestError
 from sweep.store.tidy import leave_tidy
 from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, save_latest
+from sweep.study.study import Study
 
 
 @dataclass
@@ -55,15 +56,10 @@ def merge_folders(folders: Sequence[Folder], target: Folder, warn: Warn) -> None
                 contents.append(_read_source(folder, own_runs, study.model, warn))
         records, numbers = _renumber(contents, latest, max(last, contents[0].index.last_run))
         is_chosen = _choose_rows(contents)
-
-        ids, run_of_rows, members = [], [], []
-        for own, chosen, new in zip(contents, is_chosen, numbers, strict=True):
-            rows = own.index.rows
-            ids.append(rows["id"][chosen])
-            run_of_rows.append(new[rows["run"][chosen]])
-            superseded = find_superseded(own.folder, study, latest, own.runs, own.index, own.is_mixed)
-            members.append(rows["id"][~np.isin(rows["id"], superseded)])
-        counts = rows_by_run(np.concatenate(run_of_rows))
+        chosen_runs = (
+            new[own.index.rows["run"][kept]] for own, kept, new in zip(contents, is_chosen, numbers, strict=True)
+        )
+        counts = rows_by_run(np.concatenate([*chosen_runs]))
         records[-1].earlier_rows = count_earlier_rows(records[-1], records, counts)
 
         # The latest record comes first and the rows last, so that no reader takes a row for another study's.
@@ -72,7 +68,7 @@ def merge_folders(folders: Sequence[Folder], target: Folder, warn: Warn) -> None
             _copy_data(own, target)
         schemas = [schema for own in contents for _, schema in own.index.files]
         layout = make_layout(target, study, records, counts, schemas, warn)
-        save_latest(target, records[-1], np.setdiff1d(np.concatenate(ids), np.concatenate(members)))
+        save_latest(target, records[-1], _superseded_everywhere(contents, study, latest))
         for record in records[len(runs) : -1]:
             record.save(target)
         for own, chosen, new in zip(contents[1:], is_chosen[1:], numbers[1:], strict=True):
@@ -114,12 +110,12 @@ def _read_target(folder: Folder, runs: list[Run], model: BatchModel, warn: Warn)
     index = Index.read(folder, warn, True, model)
     if is_mixed := set_aside_foreign(folder, runs, index.files, warn):
         index = Index.read(folder, warn, True, model)
-    return Contents(folder, runs, index, np.isin(index.rows["run"], [run.run for run in runs]), {}, is_mixed)
+    return Contents(folder, runs, index, index.is_of(run.run for run in runs), {}, is_mixed)
 
 
 def _read_source(folder: Folder, runs: list[Run], model: BatchModel, warn: Warn) -> Contents:
     index = Index.read(folder, warn, False, model)
-    if not (is_usable := np.isin(index.rows["run"], [run.run for run in runs])).all():
+    if not (is_usable := index.is_of(run.run for run in runs)).all():
         warn(f"{folder.runs} has no record of run {index.rows['run'][~is_usable].min()}, so its rows are left out.")
     if foreign := find_foreign(folder, runs, index.files, warn, may_run_code=True):
         warn(describe_foreign(folder, foreign, "left out"))
@@ -176,6 +172,13 @@ def _choose_rows(contents: Sequence[Contents]) -> list[np.ndarray]:
     is_chosen = np.zeros(len(rows), bool)
     is_chosen[order[np.unique(rows["id"][order], return_index=True)[1]]] = True
     return np.split(is_chosen, np.cumsum([len(own.index) for own in contents])[:-1])
+
+
+def _superseded_everywhere(contents: Sequence[Contents], study: Study, latest: Run) -> np.ndarray:
+    """A case that `refine` adopted in one folder belongs to the study, even if it is superseded in another."""
+    superseded = [find_superseded(own.folder, study, latest, own.runs, own.index, own.is_mixed) for own in contents]
+    members = [np.setdiff1d(own.index.rows["id"], ids) for own, ids in zip(contents, superseded, strict=True)]
+    return np.setdiff1d(np.concatenate(superseded), np.concatenate(members))
 
 
 def _copy_data(source: Contents, target: Folder) -> None:

@@ -69,7 +69,7 @@ def test_shards_from_several_machines_become_one_folder():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(1, 20))])
 def test_merging_in_any_order_equals_running_into_one_folder(seed):
     draw = random.Random(seed)
     for _ in range(5):
@@ -120,6 +120,15 @@ def test_an_answer_in_the_target_keeps_its_outputs():
     assert files()["replay_error"].item() > 0
 
 
+def test_cases_that_refine_adopted_stay_with_the_latest_study():
+    faults = {"probe.faults": {"2": "raise"}}
+    run(scaled([1, 7], 1, faults), "a")
+    copy_over("a", "b")
+    sweep.refine(scaled([0, 2], 1, faults), "probe.x", "b", budget=1, workers=0)
+    assert sweep.merge(["a", "b"], "out").statuses == {"failed": 1, "optimal": 2}
+    assert sorted(sweep.scan("out").collect()["probe.x"]) == [0, 1, 2]
+
+
 def test_released_folders_merge_with_their_data_and_their_latest_study():
     source = ROOT / "tests/stores/format-1"
     sweep.merge([source], "out")
@@ -155,7 +164,7 @@ class Crash(BaseException):
     pass
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_crash_at_any_step_of_a_merge_mixes_nothing_and_the_same_call_completes_it(monkeypatch):
     for folder, xs, scale in (("before", [1, 2], 1), ("a", [1, 2], 10), ("b", [2, 3], 1)):
         run(scaled(xs, scale, WITH_TRAJECTORIES), folder)

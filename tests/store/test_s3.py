@@ -109,6 +109,7 @@ def test_every_command_works_on_a_bucket_and_writes_nothing_here(server, out):
     assert sweep.scan("copy").collect().equals(sweep.scan(out).collect())
 
 
+@pytest.mark.soak
 def test_folders_merge_into_a_bucket_and_out_of_it(out):
     study, root = probe(8, WITH_TRAJECTORIES), out.partition("/my")[0]
     run(study, out, shard="1/2")
@@ -118,6 +119,7 @@ def test_folders_merge_into_a_bucket_and_out_of_it(out):
     assert_whole(8, trajectories=True)
 
 
+@pytest.mark.soak
 def test_a_damaged_object_is_set_aside_and_its_cases_are_solved_again(server, out):
     run(study := probe(3), out)
     (part,) = (locate(out) / "cases").glob("*")
@@ -158,6 +160,7 @@ def test_an_outage_stops_the_run_with_a_message_and_the_next_resumes_at_once(ser
     assert_whole(4, server.download(out, "copy"))
 
 
+@pytest.mark.soak
 def test_a_failed_request_is_not_taken_for_a_missing_file(server, out):
     run(probe(3), out)
     run(study := probe(2), out)
@@ -179,6 +182,7 @@ def test_a_bucket_that_cannot_be_used_is_bad_input(server, out, monkeypatch):
     assert not solves()
 
 
+@pytest.mark.soak
 def test_a_bucket_that_may_only_be_read_gives_its_report_here(server, out):
     run(probe(1), out)
     server.fault = lambda request: None if request.method in ("GET", "HEAD") else "denied"
@@ -203,6 +207,7 @@ def test_a_live_run_admits_only_its_other_shards(server, out, is_elsewhere, requ
     assert_whole(4, server.download(out, "copy"))
 
 
+@pytest.mark.soak
 def test_shards_write_at_once(server, out, on_other_machines):
     study, summaries = sweep.load(probe(30, {"probe.wait_from": 0} | WITH_TRAJECTORIES)), []
     threads = [
@@ -222,7 +227,7 @@ def test_shards_write_at_once(server, out, on_other_machines):
     assert sorted(path.name for path in Path("copy/runs").iterdir()) == [f"000{k}.json" for k in "123"] + ["store.lock"]
 
 
-@pytest.mark.parametrize("is_replaced", [False, True])
+@pytest.mark.parametrize("is_replaced", [pytest.param(False, marks=pytest.mark.soak), True])
 def test_a_silent_run_goes_on_unless_another_has_taken_its_place(
     server, out, on_other_machines, monkeypatch, is_replaced
 ):
@@ -243,6 +248,7 @@ def test_a_silent_run_goes_on_unless_another_has_taken_its_place(
         assert ending[0].statuses == {"optimal": 4} and len(rows) == 4
 
 
+@pytest.mark.soak
 def test_a_lock_has_one_holder_at_a_time_while_answers_are_lost(server, out, on_other_machines):
     losses, path, inside, overlaps = random.Random(1), locate(out) / "lock", [], []
     server.fault = lambda request: "answer lost" if request.method == "PUT" and losses.random() < 0.3 else None
@@ -264,6 +270,7 @@ def test_a_lock_has_one_holder_at_a_time_while_answers_are_lost(server, out, on_
     assert overlaps == [1] * 12 and server.faults and not leases.is_held(path)
 
 
+@pytest.mark.soak
 def test_a_killed_run_is_resumed_at_once_on_its_machine(server, out, capsys):
     with start(study := probe(4, {"probe.wait_from": 1}), out, "--workers=0") as driver:
         driver.until(lambda: len(solves()) == 2)
