@@ -170,13 +170,13 @@ def _simulate(workers: int, seconds: float, rates: int, cost_of_ray: tuple[float
         if runner.summary.statuses != {"optimal": cases}:
             raise SystemExit(f"the simulation ended with {runner.summary.statuses} of {cases} cases")
     shares = (f"{share:.0%}" for share in (processes.busy / workers / elapsed, 1 - processes.waited / elapsed))
-    each = f"{1e3 * processes.busy / cases:.1f}"
-    return [f"{workers:,}", f"{cases:,}", each, f"{elapsed:.0f}", *shares, f"{peak_megabytes():,.0f}"]
+    each, fed = f"{1e3 * processes.busy / cases:.1f}", processes.busy / (elapsed - processes.waited)
+    return [f"{workers:,}", f"{cases:,}", each, f"{elapsed:.0f}", *shares, f"{fed:,.0f}", f"{peak_megabytes():,.0f}"]
 
 
 def thousand_workers(workers: int = 1000, seconds: float = 120, rates: int = 20) -> None:
     """On copies of the exactness grid with so many growth rates, enough for so many seconds of work for each worker."""
     line = in_new_process(_simulate, workers, seconds, rates, in_new_process(_cost_of_ray))
-    header = ["SIMULATED workers", "cases", "ms a case", "simulated s", "workers busy", "driver busy", "driver's MB"]
-    table(header, [line])
+    header = ["SIMULATED workers", "cases", "ms a case", "simulated s", "workers busy", "driver busy"]
+    table([*header, "workers fed", "MB, with the simulation's"], [line])
     print(f"\nThis is a simulation of the workers and of Ray, with the real driver. A structure has {3 * rates} cases.")

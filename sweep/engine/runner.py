@@ -197,8 +197,7 @@ class Runner:
         self._study.warnings += [text for text in result.warnings if text not in self._study.warnings]
         if rows := result.invalid:
             self._progress.count(Tally.of(rows))
-            stored = self.writer.stored_cases
-            if rows := rows.filter(~stored.look_up(as_ids(rows["case_id"]), stored.is_invalid)):
+            if rows := rows.filter(~self.writer.stored_cases.are_invalid(as_ids(rows["case_id"]))):
                 self.writer.buffer.add(self.writer.buffer.packer.pack(rows))
 
     def _finish(self, task: Task, result: Prepared | Solved | Failure, backlog: Backlog) -> None:

@@ -50,15 +50,17 @@ class Missing:
 
 def select(spans: Iterable[Span], stored: StoredCases, shard: Shard | None = None) -> tuple[int, list[Missing]]:
     """How many of these cases belong to the shard, and those of them that the folder lacks."""
-    if not shard and not len(stored.index):
-        missing = [Missing(span) for span in spans]
-        return sum(map(len, missing)), missing
-    total, missing = 0, []
+    total, missing, unmatched = 0, [], len(stored.index)
     for span in spans:
-        ids, own = stored.study.block(span).ids, np.arange(span.count)
-        if shard:  # a case's shard follows from its id, so it stays the same when the study is edited
-            own = own[np.array([int(case_id[:12], 16) for case_id in ids]) % shard[1] + 1 == shard[0]]
-        total += len(own)
-        for cases, levels in stored.lacking(as_ids(ids)[own]):
+        if not shard and not unmatched:  # a run goes in order, so what it has stored lies near the start
+            total += span.count
+            missing.append(Missing(span))
+            continue
+        ids, own = as_ids(stored.study.block(span).ids), np.arange(span.count)
+        if shard:  # a case's shard follows from the first six bytes of its id, so it stays when the study is edited
+            own = own[(ids.astype("S8").view(">u8") >> 16) % shard[1] + 1 == shard[0]]
+        is_stored, rows = stored.index.find(ids[own])
+        total, unmatched = total + len(own), unmatched - len(rows)
+        for cases, levels in stored.lacking(is_stored, rows):
             missing.append(replace(Missing(span).take(own[cases]), levels=levels))
     return total, missing

@@ -43,13 +43,15 @@ class StoredCases:
         _explain_new_revision(study, index, runs, warn)
         return StoredCases(study, index, is_complete, rows["invalid"] & has_record)
 
-    def lacking(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, dict[str, Any] | None]]:
+    def lacking(self, is_stored: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, dict[str, Any] | None]]:
         """The places of the cases that are not complete, by the levels of output that they must ask for.
 
-        A case that is solved again replaces its row, so it must give all the output that it gave before.
+        The arguments are what `Index.find` says of the cases. A case that is solved again replaces its row, so it must
+        give all the output that it gave before.
         """
-        cases = np.flatnonzero(~self.look_up(ids, self.is_complete))
-        held = self.look_up(ids[cases], self.index.rows["held"])
+        is_complete, held = is_stored.copy(), np.zeros((len(is_stored), len(self.study.outputs)), np.uint8)
+        is_complete[is_stored], held[is_stored] = self.is_complete[rows], self.index.rows["held"][rows]
+        cases, held = np.flatnonzero(~is_complete), held[~is_complete]
         if not held.any():
             yield from [(cases, None)] if len(cases) else []
             return
@@ -59,12 +61,11 @@ class StoredCases:
             levels = {output.key: output.levels[rank] for output, rank in zip(outputs, own, strict=True)}
             yield cases[(ranks == own).all(axis=1)], levels
 
-    def look_up(self, ids: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`values` goes by the rows of the index. Returns each id's value, or zero (False) if it has no row."""
-        is_stored, places = self.index.find(ids)
-        found = np.zeros((len(ids), *values.shape[1:]), values.dtype)
-        found[is_stored] = values[places]
-        return found
+    def are_invalid(self, ids: np.ndarray) -> np.ndarray:
+        """Which of these cases are stored as invalid."""
+        is_stored, rows = self.index.find(ids)
+        is_stored[is_stored] = self.is_invalid[rows]
+        return is_stored
 
 
 def _has_lost_trajectory(folder: Folder, index: Index, warn: Warn, repair: bool) -> np.ndarray:

@@ -4,11 +4,13 @@ import random
 from pathlib import Path
 
 import pytest
+from faults import files, probe, run, solves, start
 from support import PERIODIC, STEADY, write
 
 import sweep
 from sweep.engine.validation import check_study
 from sweep.errors import InputError
+from sweep.study.study import MAX_CASES
 
 
 def test_the_size_of_a_chunk_counts_the_pipes(monkeypatch):
@@ -56,3 +58,27 @@ def test_two_spellings_of_one_case_are_found_on_any_axis(place):
     axes.insert(place, ("species.X.load_max", ["n", "1 + 2", 3]))
     with pytest.raises(InputError, match="mean the same"):
         check_study(sweep.load(write(PERIODIC, {"axes": dict(axes)})))
+
+
+def test_a_shard_follows_from_the_first_twelve_digits_of_the_id():
+    study = probe(40)
+    for shard in (1, 2, 3):
+        run(study, f"out{shard}", shard=f"{shard}/3")
+        assert {int(case[:12], 16) % 3 + 1 for case in files(f"out{shard}")["case_id"]} == {shard}
+    assert len(solves()) == 40
+
+
+@pytest.mark.soak
+def test_a_study_of_the_most_cases_starts_and_resumes():
+    axes = {key: {"linear": [1, 2], "points": 1000} for key in ("reactions.growth.K", "reactions.growth.mu_max")}
+    study = write(STEADY, {"axes": axes | {"network.diffusion": {"linear": [0, 1], "points": MAX_CASES // 10**6}}})
+    stored = 0
+    for _ in range(2):
+        with start(study, "--workers", 2) as driver:
+            driver.until(lambda: f"1,000,000,000 cases, {stored:,} of them" in driver.log.read_text())  # noqa: B023
+            driver.until(lambda: sweep.status("out").missing < MAX_CASES - stored - 200_000)  # noqa: B023
+
+            driver.terminate()
+            driver.ends_with(130)
+        stored = len(files())
+        assert files()["case_id"].is_unique().all()
