@@ -77,7 +77,7 @@ def _measured(command: str, out: str, thousands: int) -> tuple[float, float]:
     """The seconds, and this process's peak memory in MB."""
     started = time.perf_counter()
     if command in ("run", "resume"):
-        with patch("sweep.engine.runner.SMALL_RUN_CASES", 0):  # Ray for every size
+        with patch("sweep.engine.forks.SMALL_RUN_CASES", 0):  # Ray for every size
             sweep.run(STUDIES / "steady.toml", out, workers=WORKERS, set=steady_states(thousands))
     else:
         getattr(sweep, command)(out)

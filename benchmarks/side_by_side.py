@@ -14,6 +14,7 @@ from workloads import ROUNDS, STUDIES, Sample, require_agreement, samples, start
 
 import sweep
 from sweep.conic.program import Programs
+from sweep.engine.forks import SMALL_RUN_CASES
 from sweep.engine.ray.cluster import local_ray
 
 WORKERS = 2
@@ -68,7 +69,7 @@ def solvers_alone() -> None:
 
 
 def whole_runs() -> None:
-    start_up, lines = start_up_seconds(WORKERS), []
+    lines = []
     for name, count in SAMPLE_SIZES.items():
         study = STUDIES / f"{name}.toml"
         estimate = sweep.plan(study, "nowhere", workers=WORKERS).seconds
@@ -81,9 +82,11 @@ def whole_runs() -> None:
                 found, own = run_script(sample, WORKERS)
                 require_agreement("the script", found, np.array([objectives[case] for case in sample.ids]))
                 script += own
+        start_up = start_up_seconds(WORKERS, len(rows) > SMALL_RUN_CASES)
         work, by_batch = seconds - start_up, (rows["solver"] == "batch").mean()
         figures = (f"{work:.1f}", f"{script:.0f}", f"{script / work:.0f}x", f"{(script + ray_start) / seconds:.1f}x")
         lines.append([name, f"{len(rows):,}", *figures, f"{by_batch:.2%}", f"{estimate / seconds:.2f}"])
     header = ["workload", "cases", "sweep, s", "script, s", "gain", "with start-up", "by batch", "plan / actual"]
     table(header, lines)
-    print(f"\nStart-up of sweep run: {start_up:.1f} s")
+    forked, with_ray = start_up_seconds(WORKERS, False), start_up_seconds(WORKERS, True)
+    print(f"\nStart-up of sweep run: {forked:.1f} s, and with Ray {with_ray:.1f} s")

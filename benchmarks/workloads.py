@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import polars as pl
 
 import sweep
 from sweep.conic.program import Programs
+from sweep.engine.forks import SMALL_RUN_CASES
 from sweep.models.network.plant.plant import Plant
 from sweep.models.network.plant.scales import estimate_scales
 from sweep.models.network.relaxation.formulation import relax
@@ -64,9 +66,11 @@ def quickest_runs(study: Path, rivals: list[list[str]]) -> list[tuple[float, pl.
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 
-def start_up_seconds(workers: int) -> float:
-    """Of a run with next to nothing to solve."""
-    options = ["--set=reactions.growth.K=1", "--set=axes.reactions.growth.mu_max.points=32", f"--workers={workers}"]
+@cache
+def start_up_seconds(workers: int, with_ray: bool = False) -> float:
+    """Of a run with next to nothing to solve. Only a run of over SMALL_RUN_CASES starts Ray."""
+    points = f"--set=axes.reactions.growth.mu_max.points={SMALL_RUN_CASES + 1 if with_ray else 32}"
+    options = ["--set=reactions.growth.K=1", points, f"--workers={workers}"]
     return quickest_runs(STUDIES / "steady.toml", [options])[0][0]
 
 

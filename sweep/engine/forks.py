@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import signal
+import sys
 import traceback
 import warnings
 from collections.abc import Mapping
@@ -14,13 +15,22 @@ from typing import NoReturn, cast
 
 from threadpoolctl import threadpool_limits
 
-from sweep.engine.ray.cluster import allocated_memory
+from sweep.engine.ray.cluster import allocated_memory, is_ray_running
 from sweep.engine.scheduler import Died, Event, Node, Started
 from sweep.engine.worker import Worker
 from sweep.errors import InputError
+from sweep.models import BUILT_IN
+from sweep.models.base import BatchModel
 
+SMALL_RUN_CASES = 10_000
 PR_SET_PDEATHSIG = 1
 HERE = "here"
+
+
+def is_forked(model: BatchModel, cases: int) -> bool:
+    """Whether a run on this machine does without Ray. A user's model gets processes that share nothing with this."""
+    is_small = model.reference.name in BUILT_IN and cases <= SMALL_RUN_CASES
+    return is_small and sys.platform == "linux" and not is_ray_running()
 
 
 def _free_memory(cores: int) -> float:

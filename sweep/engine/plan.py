@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep.engine.forks import is_forked
 from sweep.engine.progress import Progress
 from sweep.engine.selection import select
 from sweep.engine.timing import Group, spread, work_seconds
@@ -21,7 +22,7 @@ INVALID_LISTED = 1000
 KEPT_CASES = 2048  # of each structure, to draw the sample from
 KEPT_BYTES = 200_000_000
 RAY_START_SECONDS = 4.0
-DRIVER_SECONDS_PER_CASE = 8e-6
+HANDLING_SECONDS = 8e-6  # for a case's id and its row
 PROCESS_BYTES = 300e6
 
 
@@ -75,8 +76,9 @@ def make_plan(study: Study, out: Place, workers: int, progress: Progress) -> Pla
     progress.show_warnings(study)
     cases, missing, cores = len(study), sum(group.count for group in groups.values()), max(workers, 1)
     seconds = work_seconds(study.model, groups.values(), progress.say)
+    has_ray = bool(workers) and not is_forked(study.model, missing)
     if seconds:
-        seconds = seconds / min(cores, missing) + missing * DRIVER_SECONDS_PER_CASE + RAY_START_SECONDS * bool(workers)
+        seconds = (seconds + missing * HANDLING_SECONDS) / min(cores, missing) + RAY_START_SECONDS * has_ray
     largest = max((g.sample.memory(min(g.count, g.sample.max_task_size)) for g in groups.values()), default=0)
-    memory = min(cores, missing) * largest + PROCESS_BYTES * (1 + workers + bool(workers))
+    memory = min(cores, missing) * largest + PROCESS_BYTES * (1 + workers + has_ray)
     return Plan(cases, cases - missing - invalid, invalid, listed, workers, seconds, memory, forecast.sentences())

@@ -1,7 +1,6 @@
 """Drive a run: feed missing cases to a pool, and store each row as it comes."""
 
 import math
-import sys
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -11,13 +10,12 @@ from pathlib import Path
 
 from sweep.engine.backlog import Backlog, Task
 from sweep.engine.cores import allowed_cores
-from sweep.engine.forks import Forks
+from sweep.engine.forks import Forks, is_forked
 from sweep.engine.intake import Preparation
 from sweep.engine.pieces import unpack_case_columns
 from sweep.engine.pool import OwnProcess, Pool
 from sweep.engine.preparation import Prepared
 from sweep.engine.progress import Progress
-from sweep.engine.ray.cluster import is_ray_running
 from sweep.engine.rows import Tally, unanswered, whole_rows
 from sweep.engine.scheduler import Processes, Scheduler
 from sweep.engine.selection import Missing, Shard, select
@@ -25,7 +23,6 @@ from sweep.engine.signals import Interrupts
 from sweep.engine.validation import check_study, prepare
 from sweep.engine.worker import Failure, Solved, Worker
 from sweep.errors import InputError
-from sweep.models import BUILT_IN
 from sweep.models.base import Accepted
 from sweep.store.files import Folder
 from sweep.store.index import as_ids
@@ -36,7 +33,6 @@ from sweep.study.study import Study
 from sweep.study.text import count
 
 MAX_WORKER_DEATHS = 3  # workers that may die under a lone case before it is stored as failed
-SMALL_RUN_CASES = 10_000  # so many cases of a built-in model do not wait for Ray to start
 WAIT_SECONDS = 1.0
 
 
@@ -157,10 +153,8 @@ class Runner:
         self._interrupts.check()
         if options.workers == 0:
             return OwnProcess(self._worker, buffer.flush)
-        # A user's model gets processes that share nothing with this one.
-        may_fork = sys.platform == "linux" and model.reference.name in BUILT_IN
         processes: Processes
-        if may_fork and cases <= SMALL_RUN_CASES and not (options.address or is_ray_running()):
+        if is_forked(model, cases) and not options.address:
             processes = Forks(self._worker, options.workers or allowed_cores(), buffer.writing)
         else:
             from sweep.engine.ray.pool import Actors

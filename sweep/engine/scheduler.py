@@ -48,7 +48,7 @@ class Processes(Protocol):
     can_grow: bool  # whether asking for more workers than there are cores may bring more nodes
 
     def nodes(self) -> Mapping[str, Node]:
-        """The live nodes. Called about once a second."""
+        """The live nodes. Called about once a second, and after a death or a start on a new node."""
 
     def start(self, worker: int) -> None:
         """Ask for a worker. `receive` tells when it has started."""
@@ -72,7 +72,7 @@ def hard_limit(traits: Traits) -> float:
 
 
 def _overdue(task: Task | Preparation, seconds: float, backlog: Backlog) -> Failure | None:
-    if isinstance(task, Preparation) or seconds <= min(GRACE_SECONDS, OVERRUN_SECONDS):
+    if isinstance(task, Preparation) or seconds <= min(GRACE_SECONDS, OVERRUN_SECONDS):  # as nearly all are
         return None
     limit, has_many = hard_limit(task.traits), task.count > task.traits.min_task_size or len(task.groups) > 1
     if len(task.groups) > 1 or task.count >= 2 * task.traits.min_task_size:
@@ -124,7 +124,7 @@ class Scheduler:
         self._nodes: Mapping[str, Node] = {}
         self._cores = self._licences = 0
         self._began = self._all_needed = clock()
-        self._polled = -math.inf
+        self._polled, self._is_stale = clock(), True  # the nodes may have changed since the poll
 
     @property
     def is_busy(self) -> bool:
@@ -134,10 +134,9 @@ class Scheduler:
         self._processes.close()
 
     def advance(self, backlog: Backlog, timeout: float) -> list[Finished]:
-        is_poll = self._clock() - self._polled >= POLL_SECONDS
+        is_poll = self._is_stale or self._clock() - self._polled >= POLL_SECONDS
         if is_poll:
-            self._nodes, self._polled = self._processes.nodes(), self._clock()
-            self._cores = sum(node.cores for node in self._nodes.values())
+            self._poll()
         self._assign_tasks(backlog)
         self._resize(backlog, may_shrink=is_poll and not self._events)
         self._events += self._processes.receive(0 if self._events else timeout)
@@ -149,21 +148,31 @@ class Scheduler:
                 self._node_of[worker] = event.node
                 self._loads.setdefault(event.node, _Load()).workers += 1
                 self._set_idle(worker)
+                self._is_stale |= event.node not in self._nodes
             elif isinstance(event, bytes):
                 finished.append((self._end_task(worker), pickle.loads(event)))
                 self._set_idle(worker)
-            elif task := self._stop(worker):
-                finished.append((task, Failure("failed", f"its worker {event.cause}", may_be_transient=True)))
+            else:
+                self._is_stale = True
+                if task := self._stop(worker):
+                    finished.append((task, Failure("failed", f"its worker {event.cause}", may_be_transient=True)))
         return finished + self._stop_overdue(backlog) if is_poll else finished
+
+    def _poll(self) -> None:
+        before, self._nodes = self._nodes, self._processes.nodes()
+        self._polled, self._is_stale = self._clock(), False
+        self._cores = sum(node.cores for node in self._nodes.values())
+        for name in (before.keys() - self._nodes.keys()) & self._with_idle.keys():
+            for worker in list(self._loads[name].idle):  # or a task would be blamed for their deaths, one by one
+                self._stop(worker)
 
     def _stop_overdue(self, backlog: Backlog) -> list[Finished]:
         """Goes by the time of the poll. All replies up to then have come, even if the driver was held up since."""
         have_replied = {worker for worker, _ in self._events}
         stopped: list[Finished] = []
         for worker, running in list(self._running.items()):
-            if worker not in have_replied and (
-                failure := _overdue(running.task, self._polled - running.since, backlog)
-            ):
+            failure = _overdue(running.task, self._polled - running.since, backlog)
+            if failure and worker not in have_replied:
                 self._stop(worker)
                 stopped.append((running.task, failure))
         return stopped

@@ -199,6 +199,28 @@ def test_idle_workers_are_let_go_while_the_last_case_runs(monkeypatch):
     assert {size for time, size in cluster.sizes if time > 10 + IDLE_SECONDS} == {1}
 
 
+def test_the_idle_workers_of_a_lost_node_are_not_blamed_on_a_case(monkeypatch):
+    class Losing(Cluster):
+        """The first five workers share a node, which goes when they have all started."""
+
+        lost = False
+
+        def nodes(self):
+            return {"second" if self.lost else "first": Node(5, math.inf)}
+
+        def start(self, worker):
+            self.alive.add(worker)
+            heapq.heappush(self.events, (self.now + 1, worker, Started(*self.nodes())))
+
+        def send(self, worker, message):
+            self.lost, self.dies = True, lambda _: worker < 5
+            super().send(worker, message)
+
+    Losing(5).install(monkeypatch)
+    sweep.run(probe(5), "out")
+    assert_whole(5)
+
+
 def test_a_worker_opens_no_data_file_even_if_the_driver_could_not(monkeypatch):
     Path("there.csv").write_text("t,S\n0,1\n20,2\n")
     axes = {"species.S.influent.file": ["there.csv", "absent.csv"], "time.scheme": ["midpoint", "implicit_euler"]}

@@ -140,7 +140,8 @@ class Actors:
         return [(worker, self._event(worker, reply)) for worker, reply in replies if worker in self._actors]
 
     def _event(self, worker: int, reply: Future) -> Started | bytes | Died:
-        error = reply.exception()
+        if error := reply.exception():
+            self._polled = -math.inf  # its node may be gone
         if worker not in self._starting:
             if error:
                 return Died("ran out of memory" if "memory" in type(error).__name__.lower() else "died")
@@ -160,6 +161,7 @@ class Actors:
             host = self._hosts.get(node, "a node")
             raise InputError(f"A worker on {host} {problem}. Install the same packages on every node.")
         self._starting.remove(worker)
+        self._polled = self._polled if node in self._nodes else -math.inf
         self._failed_starts = 0
         return Started(node)
 
