@@ -11,8 +11,9 @@ import numpy as np
 
 from sweep.errors import InputError, SettingError, suggest
 from sweep.study.document import SPACINGS, Document, varied_keys
+from sweep.study.rounding import is_rounded
 from sweep.study.settings import Place, Settings, check_keys, locate
-from sweep.study.values import SAFE_INTEGERS, fits_float, is_number, read_number, written_number
+from sweep.study.values import fits_float, is_number, read_number, written_number
 
 MAX_POINTS = 10_000_000
 RANGE_KEYS = (*SPACINGS, "points")
@@ -81,7 +82,15 @@ def _is_beyond_floats(place: Place, value: Any) -> bool:
         return False
     if (number := written_number(value) if place.numeric or is_number(value) else None) is not None:
         return not fits_float(number) or (isinstance(number, int) and abs(number) >= 2**63)
-    return place.is_count and isinstance(value, str) and SAFE_INTEGERS <= abs(constant(value) or 0) < math.inf
+    if not (place.is_count and isinstance(value, str)):
+        return False
+    return 2**63 <= abs(result := constant(value) or 0) < math.inf or is_rounded(value, result)
+
+
+def _is_rounded_parameter(key: str, place: Place, value: Any) -> bool:
+    """It must reach the model as written, since a key of whole numbers may use it."""
+    keeps_digits = key.startswith("parameters.") and place.numeric and place.numeric.keeps_digits
+    return bool(keeps_digits) and isinstance(value, str) and is_rounded(value, constant(value) or 0)
 
 
 def column(schema: type[Settings], key: str, values: list[Any] | np.ndarray) -> np.ndarray:
@@ -111,7 +120,7 @@ def make_axis(schema: type[Settings], source: str, values: dict[str, Any]) -> Ax
         return (
             bool(place.numeric)
             and cells[key].dtype.kind in "if"
-            and not any(_is_beyond_floats(place, item) for item in listed)
+            and not any(_is_beyond_floats(place, item) or _is_rounded_parameter(key, place, item) for item in listed)
         )
 
     if all(map(has_floats, cells)):

@@ -8,7 +8,7 @@ from sweep.study.values import fits_float, written_number
 
 
 def has_corrected_cases(study: Study) -> bool:
-    """Sampled whole numbers were rounded, and a model's keys got floats in place of large whole numbers and -0.0."""
+    """Whether it samples whole numbers, or gives a user's model a number that a float would change."""
     numeric = locate(study.schema, "parameters.any").numeric
     numbers = map(written_number, scalars(study.document)) if numeric and numeric.keeps_digits else ()
     has_changed_numbers = any(number is not None and not fits_float(number) for number in numbers)

@@ -18,7 +18,7 @@ from sweep.models.base import Reference
 from sweep.models.user.importing import Modules, modules_of
 from sweep.study.identity import plain
 
-DRAWS = 40  # a coin shows one side so often once in 5e11 times
+DRAWS = 40  # a default with two equally likely values passes for fixed once in 5e11 times
 _CHANCE = re.compile(r"\b(random|default_rng|rvs|randn?|secrets|uuid\d|urandom|getpid|mk[ds]?temp)\b")
 _CLOCK = re.compile(r"\b(time|time_ns|perf_counter|monotonic|now|utcnow|strftime)\(|\btime\.time\b")
 

@@ -48,7 +48,7 @@ def _cell(name: str, value: Any, kind: type) -> Any:
     """Python's own conversions would store 2.7 as 2, [False] as true, and a long array as text with dots."""
     try:
         return _converted(_scalar(value), kind)
-    except (TypeError, ValueError, ArithmeticError):
+    except (TypeError, ValueError, ArithmeticError, RecursionError):
         shown = f"{' '.join(repr(value).split()):.40}"
         raise ReturnError(f"solve returned {shown} for the {kind.__name__} column '{name}'. Convert it.") from None
 
@@ -64,15 +64,22 @@ def _scalar(value: Any) -> Any:
     return None if isinstance(value, float | np.floating | Decimal) and math.isnan(value) else value
 
 
+def _has_whole_text(value: Any) -> bool:
+    """Whether `str` leaves nothing out. It does for arrays, data frames and most other objects."""
+    if type(value) in (list, tuple, set, frozenset, dict):
+        return all(map(_has_whole_text, value.items() if isinstance(value, dict) else value))
+    return value is None or isinstance(value, _WITH_WHOLE_TEXT)
+
+
 def _converted(value: Any, kind: type) -> Any:
     """Raises an error unless the cell says all that the value does."""
     if value is None:
         return None
     if kind is str:
-        if not isinstance(value, _WITH_WHOLE_TEXT):
+        if not _has_whole_text(value):
             raise TypeError
         return (value if isinstance(value, str) else str(value)).encode().decode()  # refuses lone surrogates
-    if isinstance(value, _NOT_REAL) or (kind is float and isinstance(value, bool)):
+    if isinstance(value, _NOT_REAL):
         raise TypeError
     if isinstance(value, str) and kind is not bool:
         value = int(value) if value.strip().lstrip("+-").isdecimal() else Decimal(value)

@@ -3,7 +3,9 @@
 import json
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cache
 from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
@@ -12,6 +14,7 @@ from pydantic import GetPydanticSchema, PlainValidator, ValidationInfo, WrapVali
 from sweep.errors import InputError
 from sweep.study.document import scalars, tag_dates
 from sweep.study.expressions import Expression
+from sweep.study.rounding import as_fraction, is_rounded, rational_value
 from sweep.study.scope import Scope
 from sweep.study.values import (
     IN_JSON_SCHEMA,
@@ -46,8 +49,14 @@ class _Float(float):
 
 
 @dataclass(frozen=True)
-class _WholeExpression(Expression):
-    """At a key that takes only whole numbers."""
+class _Written(Expression):
+    """At a parameter, or a key that takes only whole numbers. Unlike `text`, `source` has all the digits."""
+
+    source: str = field(compare=False)
+
+
+class _Rounded(float):
+    """A parameter from an expression like "2**53 + 1". It serves any key but one of whole numbers."""
 
 
 def _with_sign(value: Any) -> Any:
@@ -78,12 +87,12 @@ def number_type(kinds: list[type]) -> Any:
         if number is not None and not (is_whole or fits_float(number)):
             return _with_sign(number)
         if is_whole and isinstance(value, Expression):
-            return _WholeExpression(value.text, value.names, value.tree)
+            return _Written(value.text, value.names, value.tree, raw)
         if not isinstance(value, float):
             return value
-        if is_whole and number is None and SAFE_INTEGERS <= abs(value) < math.inf:
+        if is_whole and number is None and is_rounded(raw, value):
             raise InputError(f"{raw} {TOO_LARGE}")
-        return _Float(value)
+        return int(value) if is_whole and 2**63 <= abs(value) < math.inf else _Float(value)
 
     return Annotated[Any, PlainValidator(read), IN_JSON_SCHEMA, Numeric(whole=is_whole, keeps_digits=True)]
 
@@ -92,7 +101,9 @@ def _read_parameter(raw: Any, info: ValidationInfo) -> Any:
     value = read_value(raw, info)
     if isinstance(number := written_number(raw), int) and not fits_float(number):
         raise InputError(f"{number} would be rounded, since parameters are floats. Write it at the model's own key.")
-    return value
+    if isinstance(value, Expression):
+        return _Written(value.text, value.names, value.tree, raw)
+    return _Rounded(value) if isinstance(raw, str) and is_rounded(raw, value) else value
 
 
 Parameters = dict[str, Annotated[Any, PlainValidator(_read_parameter), IN_JSON_SCHEMA, Numeric(keeps_digits=True)]]
@@ -136,14 +147,33 @@ def or_none(study_type: Any, spelling: bool | str, is_default: bool) -> Any:
     return Annotated[study_type, WrapValidator(read), in_json_schema]
 
 
+def _whole_numbers(expression: _Written, results: list[float], key: str, scope: Scope) -> list[int | float]:
+    """Rejects the cases whose result was rounded."""
+
+    def is_true(case: int) -> bool:
+        @cache
+        def look_up(name: str) -> Fraction:
+            value = scope.parameters[name]
+            if isinstance(value, _Rounded):
+                raise ArithmeticError
+            if isinstance(value, _Written):
+                return rational_value(value.source, look_up)
+            return as_fraction(scope.numbers[value.key][case].item() if isinstance(value, Swept) else value)
+
+        return not is_rounded(expression.source, results[case], look_up)
+
+    holds = [abs(result) < SAFE_INTEGERS or is_true(case) for case, result in enumerate(results)]
+    scope.faults.require(np.reshape(holds, (-1, 1, 1, 1)), key, lambda _: TOO_LARGE)
+    return [int(result) if result.is_integer() else result for result in results]
+
+
 def values_per_case(value: Any, key: str, scope: Scope, count: int) -> list[Any]:
     """For each case, what the study gives at a key, with numbers in place of expressions."""
     if isinstance(value, Swept | Expression | Series | tuple):
-        field = scope.evaluate(value, key)
-        scope.faults.require(~np.isnan(field), key, lambda _: "is undefined (nan). Mend its expression.")
-        if isinstance(value, _WholeExpression):
-            scope.faults.require((np.abs(field) < SAFE_INTEGERS) | np.isinf(field), key, lambda _: TOO_LARGE)
-        return [_as_int(number) for number in np.broadcast_to(field.ravel(), count).tolist()]
+        numbers = scope.evaluate(value, key)
+        scope.faults.require(~np.isnan(numbers), key, lambda _: "is undefined (nan). Mend its expression.")
+        results = np.broadcast_to(numbers.ravel(), count).tolist()
+        return _whole_numbers(value, results, key, scope) if isinstance(value, _Written) else [*map(_as_int, results)]
     if isinstance(value, list):
         items = [values_per_case(item, f"{key}.{place}", scope, count) for place, item in enumerate(value, 1)]
         return [[item[case] for item in items] for case in range(count)]
