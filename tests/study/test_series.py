@@ -52,12 +52,25 @@ def like(expression):
         ",COD\n0,1\n0.25,2\n2,3\n",
         "t,COD\n2,3\n0.25,2\n0,1\n",
         "t,COD\n2024-01-03,3\n2024-01-01 06:00,2\n2024-01-01,1\n",
-        *(f"t,COD,Q\n{units}\n0,1,7\n0.25,2,7\n2,3,7\n" for units in (",mgN,NTU", ",g m-3,", ",-,-", ",1,m3/d")),
+        *(
+            f"t,COD,Q\n{units}\n0,1,7\n0.25,2,7\n2,3,7\n"
+            for units in ("-,-,-", "--,--,", ",mgN,NTU", ",g m-3,", ",-,-", ",1,m3/d")
+        ),
+        "t,COD\nMon 2024-01-01,1\nMon 2024-01-01 06:00,2\nWed. 2024-01-03,3\n",
+        "t;COD\nMonday, January 1, 2024;1\nMon, 01 Jan 2024 6:00 AM;2\n2024-01-03 (Wed);3\n",
+        't,COD\n"Mon, 01 Jan 2024 00:00 GMT",1\n"Mon, 1 Jan 2024 6:00 GMT",2\n"Wed, 3 Jan 2024 0:00 GMT",3\n',
         "t  COD\n   NTU\n0  1\n0.25  2\n2  3\n",
     ],
 )
 def test_the_times_are_found(text):
     assert read(text) == ([0, 0.25, 2], [1, 2, 3])
+
+
+@pytest.mark.parametrize("form", ["Mon Jan {} 00:00:00 2024", "{} days 06:00:00", "Mo 0{}.01.2024", "2024-W0{}"])
+@pytest.mark.parametrize("mark", ",;")
+def test_times_in_an_unknown_form_are_refused_as_such(form, mark):
+    with pytest.raises(sweep.InputError, match=r"line 2, column 1 \(t\): .* is not a time in a known form"):
+        read(f"t{mark}COD\n{form.format(1)}{mark}1\n{form.format(2)}{mark}2\n")
 
 
 def test_the_times_are_found_in_parquet_and_without_a_header():

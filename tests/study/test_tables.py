@@ -109,7 +109,7 @@ def test_choice_of_columns(read):
     [
         *(f"@,{cell},7" for cell in ["abc", "", "NaN", "inf", "1e999", "1.2.3", "<0.1", "5 mg/L", "#N/A"]),
         *(f"{cell},1,7" for cell in ["abc", "", "nan", "#REF!", "####", "d"]),
-        *["n/a,n/a,n/a", "abc,def,ghi", "-,-,-", ",,7", "@", "@,7", "@,1,5,7", "@,,1,7", "@;1;7", '@,"1,7'],
+        *["n/a,n/a,n/a", "abc,def,ghi", ",,7", "@", "@,7", "@,1,5,7", "@,,1,7", "@;1;7", '@,"1,7'],
     ],
 )
 def test_damage_is_refused_in_any_row(read, row, line, column):
@@ -117,6 +117,14 @@ def test_damage_is_refused_in_any_row(read, row, line, column):
     lines[line - 1] = row.replace("@", str(line - 2))
     with pytest.raises(InputError, match=rf"data, line {line}\b"):
         read("\n".join(lines), column)
+
+
+@pytest.mark.parametrize("line", [3, 4])
+def test_dashes_are_units_only_above_the_data(read, line):
+    lines = ["t,S,Q", "0,1.5,7", "1,2.5,7", "2,3.5,7"]
+    lines[line - 1] = "-,-,-"
+    with pytest.raises(InputError, match=rf"data, line {line}\b"):
+        read("\n".join(lines), "S")
 
 
 @pytest.mark.parametrize("row", ["0,abc", "abc,1", ",1", "0,", "0", "NaN,NaN", "0;1", "0 d,1 g"])

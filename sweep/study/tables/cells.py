@@ -5,7 +5,9 @@ from typing import Literal
 
 _YEAR_FIRST = r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}"
 _YEAR_LAST = r"(?:[0-9]{1,2}[-/. ]+(?:[0-9]{1,2}[-/.] ?|[A-Z]{3,9}[-/., ]+)|[A-Z]{3,9}[-. ]+[0-9]{1,2}[-, ]+)"
-DATE = rf"{_YEAR_FIRST}|{_YEAR_LAST}(?:[0-9]{{4}}|[0-9]{{2}})"
+WEEKDAY = r"(?:MON|TUES?|WED(?:NES)?|THU(?:RS?)?|FRI|SAT(?:UR)?|SUN)(?:DAY)?"
+_BARE_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}(?:[0-9]{{4}}|[0-9]{{2}}))"
+DATE = rf"{WEEKDAY}[., ]+{_BARE_DATE}|{_BARE_DATE}(?:,? \(?{WEEKDAY}\)?)?"
 CLOCK = r"[0-9]+:[0-5][0-9](?::[0-5][0-9](?:[.,][0-9]+)?)?(?:\s?[AP]\.?M\.?)?"
 _ZONE_NAME = r"[A-Z]{1,5}|[A-Z][A-Z. ]* TIME|[A-Z]+/[-A-Z_/]+"
 OFFSET = r"(?:UTC|GMT)?[+-][0-9]{1,2}(?::?[0-9]{2})?"
@@ -60,6 +62,8 @@ def are_labels(row: list[str], time_cell: str, value_cell: str) -> bool:
         kind_of(cell) and cell != "1" for cell in row
     ):  # 1 is the unit of a ratio
         return value_cell != "1" or any(_is_unit(cell) for cell in row)
+    if time_cell == value_cell and not time_cell.strip("-\u2013\u2014") and not count_values(row):
+        return True
     if kind_of(value_cell) or time_cell[:1].isdigit():
         return False
     # A unit in another column counts only where the chosen columns leave theirs out.

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from .cells import WEEKDAY
 from .table import Table
 
 # calendar.month_name follows the locale, and a file must read the same everywhere.
@@ -40,7 +41,7 @@ def read_days(table: Table, index: int, dates: pl.Series, date_order: str | None
 
 def _ordinal(text: str, order: str) -> float:
     """The number of a date's day, or NaN if there is no such date."""
-    fields = re.findall(r"[0-9]+|[A-Z]+", text)
+    fields = re.findall(r"[0-9]+|[A-Z]+", re.sub(rf"\b{WEEKDAY}\b", "", text))
     if fields[0].isalpha():
         order = "mdy"
     elif len(fields[0]) == 4:

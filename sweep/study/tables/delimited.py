@@ -17,6 +17,7 @@ COMMENT = r'^\s*"?(?:#|%|//)'
 # What a spreadsheet writes for a failed formula or too narrow a column is damage, not a comment.
 SPOILT_CELL = rf'^\s*"?(?:{SPREADSHEET_ERROR}|#{{3,}}"?(?:\s*[,;|\t]|\s+[-0-9.,\s]+$))'
 
+_MARKS = ("\t", ";", "|", ",")
 _QUOTED = r'"[^"]*"'
 _WORD = rf"{_QUOTED}|\S+(?: [AaPp][Mm]\b)?"
 # Readings of a table aligned with spaces, each as the pattern of one cell. The header tells them apart.
@@ -102,7 +103,7 @@ def _split_line(text: str, delimiter: str) -> list[str]:
 
 def _find_delimiter(texts: list[str]) -> str:
     """The delimiter that yields rows of values. csv.Sniffer is misled by titles and decimal commas."""
-    splits = {each: [_split_line(text, each) for text in texts] for each in ("\t", ";", "|", ",", *_SPACED)}
+    splits = {each: [_split_line(text, each) for text in texts] for each in (*_MARKS, *_SPACED)}
     for least_values in (2, 1):
         data = {
             each: [row for row in rows if len(row) > 1 and count_values(row) >= least_values]
@@ -125,4 +126,16 @@ def _find_delimiter(texts: list[str]) -> str:
         kinds = [kind_of(cell) for cell in cells if " " not in cell or kind_of(cell) == "moment"]
         return header_fits, sum(map(bool, kinds)) / len(cells)
 
-    return max(candidates, key=fit)
+    best = max(candidates, key=fit)
+    if best in _SPACED and not fit(best)[0]:
+        return next((each for each in _MARKS if _has_times_in_words(splits[each])), best)
+    return best
+
+
+def _has_times_in_words(rows: list[list[str]]) -> bool:
+    """A header over rows like `0 days 06:00:00,1.5`, which at spaces would fall into more values."""
+    data = [row for row in rows if count_values(row)]
+    if not data or not (start := rows.index(data[0])):
+        return False
+    has_one_width = {len(row) for row in (rows[start - 1], *data)} == {len(data[0])}
+    return has_one_width and all(any(re.search(r"[^\W\d]{2}", cell) for cell in row) for row in data)

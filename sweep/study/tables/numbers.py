@@ -25,6 +25,10 @@ def read_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
             return table.fault(row, index, f"is not a number with the decimal mark '{mark}'. Use one mark only.")
         if index == table.value_index and is_gap(cells[row]):
             return table.fault(row, index, 'is not a finite number. Correct it, or set gaps = "skip".')
+        if index == table.time_index and not np.isfinite(numbers).any():
+            return table.fault(
+                row, index, "is not a time in a known form. Give numbers, or dates like 2024-01-31 13:45."
+            )
         return table.fault(row, index, "is not a finite number. Correct it or delete the row.")
 
     table.mark(faulty := ~np.isfinite(numbers), error)
