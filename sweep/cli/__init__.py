@@ -7,6 +7,7 @@ import warnings
 from sweep.cli.commands import BAD_INPUT, INTERRUPTED, UNANSWERED, app
 from sweep.cli.streams import guard_streams, output_error
 from sweep.cli.wording import say
+from sweep.engine.signals import interrupt
 from sweep.errors import InputError
 
 __all__ = ["app", "main"]
@@ -15,7 +16,7 @@ __all__ = ["app", "main"]
 def main() -> None:
     guard_streams()
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, interrupt)
     try:
         app(prog_name="sweep")
     except (InputError, OSError) as error:

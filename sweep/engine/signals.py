@@ -19,6 +19,31 @@ def _imports_under_way(frame: FrameType | None) -> int:
     return sum(own.f_code.co_filename == "<frozen importlib._bootstrap>" for own, _ in traceback.walk_stack(frame))
 
 
+def _is_closing_pool(frame: FrameType | None) -> bool:
+    """Whether multiprocessing is waiting, itself or for one of its threads."""
+    modules = (str(own.f_globals.get("__name__")) for own, _ in traceback.walk_stack(frame))
+    return next((name for name in modules if name != "threading"), "").startswith("multiprocessing.")
+
+
+def interrupt(number: int, _: FrameType | None) -> None:
+    """A signal handler that raises KeyboardInterrupt, and does so again if a pool of processes then fails to close.
+
+    Slurm signals a model's child processes too. Their pool may then wait for ever for a lock that one of them held.
+    """
+    handler, main = signal.getsignal(number), threading.main_thread().ident or 0
+
+    def repeat_if_stuck() -> None:
+        while signal.getsignal(number) == handler:
+            time.sleep(STUCK_SECONDS)
+            if _is_closing_pool(sys._current_frames().get(main)) and signal.getsignal(number) == handler:
+                signal.pthread_kill(main, number)
+                return
+
+    if hasattr(signal, "pthread_kill"):
+        threading.Thread(target=repeat_if_stuck, daemon=True).start()
+    raise KeyboardInterrupt
+
+
 class Interrupts:
     """In a `with` block, each of these signals raises KeyboardInterrupt: at once, or else at the next `check`."""
 
@@ -40,22 +65,7 @@ class Interrupts:
         if last is None and _imports_under_way(frame) > self._callers_imports:
             return  # a library that is half imported stays broken, and a notebook could not resume
         if not self._is_deferred and (last is None or self._received - last > REPEAT_SECONDS):
-            if hasattr(signal, "pthread_kill"):
-                timer = threading.Timer(STUCK_SECONDS, self._repeat_if_stuck, [number])
-                timer.daemon = True
-                timer.start()
-            raise KeyboardInterrupt
-
-    def _repeat_if_stuck(self, number: int) -> None:
-        """Slurm signals a model's child processes too. Their pool then waits for ever for a lock that one held."""
-        main = threading.main_thread().ident or 0
-        module = str(sys._current_frames()[main].f_globals.get("__name__"))
-        if (
-            module.startswith("multiprocessing.")
-            and signal.getsignal(number) == self._receive
-            and not self._is_deferred
-        ):
-            signal.pthread_kill(main, number)
+            interrupt(number, frame)
 
     def check(self) -> None:
         """A library may have swallowed the exception, or turned it into another."""

@@ -74,14 +74,13 @@ def test_from_the_command(workers, cases):
 
 
 @pytest.mark.slow
-def test_a_signal_to_all_processes_stops_the_run():
+@pytest.mark.parametrize("words", [("run", "--workers", 0), ("solve",), ("plan",)], ids=lambda words: words[0])
+def test_a_signal_to_all_processes_stops_the_command(words):
     path = study(1)
-    Path("busy.py").write_text(
-        SOURCE.replace("return n * n", "print('WAITING', flush=True) or n or signal.pause()").replace(
-            "[case.n, 2]", "[0]"
-        )
-    )
-    arguments = command("run", path, "--workers", 0)
+    # Meanwhile the idle child takes the pool's lock, and the parent begins to wait.
+    waits = "import time; time.sleep(0.5); print('WAITING', flush=True); signal.pause()"
+    Path("busy.py").write_text(SOURCE.replace("return n * n", waits).replace("[case.n, 2]", "[0]"))
+    arguments = command(*words, path)
     with subprocess.Popen(arguments, start_new_session=True, stderr=subprocess.PIPE, text=True) as run:
         try:
             assert "WAITING\n" in run.stderr
