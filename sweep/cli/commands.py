@@ -10,6 +10,7 @@ from sweep.cli.options import (
     Address,
     AllVersions,
     Format,
+    MaxFailures,
     Out,
     OutputFormat,
     Results,
@@ -99,7 +100,7 @@ def run(
     sets: Sets = None,
     shard: Annotated[str | None, option("Solve only part I of N, counted from 1.", "I/N")] = None,
     mosek_seats: Seats = None,
-    max_failures: Annotated[int | None, option("Stop once N valid cases have ended without an answer.", "N")] = None,
+    max_failures: MaxFailures = None,
 ) -> None:
     """Solve the cases that the results folder lacks."""
     from sweep import api
@@ -244,6 +245,7 @@ def slurm(
     solver: Solver = None,
     sets: Sets = None,
     mosek_seats: Seats = None,
+    max_failures: MaxFailures = None,
 ) -> None:
     """Print a Slurm batch script.
 
@@ -257,9 +259,10 @@ def slurm(
 
     loaded = _load(study, sets, solver)
     Progress(is_shown=False).show_warnings(loaded)
-    ExecutionOptions(mosek_seats=mosek_seats)  # refuses now what the job would refuse later
+    ExecutionOptions(mosek_seats=mosek_seats, max_failures=max_failures)  # refuses now what the job would refuse later
     check_study(loaded, with_setup=False)  # the nodes may have solvers and licences that this one lacks
-    options = {"out": api.out_folder(loaded, out), "solver": solver, "mosek-seats": mosek_seats}
+    limits = {"mosek-seats": mosek_seats, "max-failures": max_failures}
+    options = {"out": api.out_folder(loaded, out), "solver": solver, **limits}
     arguments = [f"--{name}={value}" for name, value in options.items() if value is not None]
     arguments = [os.path.abspath(study), *arguments, *(f"--set={text}" for text in sets or [])]
     script = batch_script(loaded.name, arguments, Allocation(nodes, cpus, time, array, partition, account, mem))

@@ -28,6 +28,7 @@ Address = Annotated[str | None, option("An existing Ray cluster: HOST:PORT, or a
 Solver = Annotated[str | None, option("auto, batch, clarabel, qoco, or another of `sweep solvers`.", "NAME")]
 Sets = Annotated[list[str] | None, option("Change a setting. May be repeated.", "KEY=VALUE", "--set")]
 Seats = Annotated[int | None, option("The most MOSEK processes at once.", "N")]
+MaxFailures = Annotated[int | None, option("Stop once N valid cases have ended without an answer.", "N")]
 AllVersions = Annotated[bool, typer.Option("--all", help="Also cover earlier versions of the study in this folder.")]
 OutputFormat = Annotated[Format, typer.Option("--format", help="How to print the data.")]
 

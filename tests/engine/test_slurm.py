@@ -96,7 +96,8 @@ def test_a_script_that_release_0_1_wrote_still_runs(sbatch):
 def test_an_array_job_survives_sigterm_and_passes_any_text_on(sbatch):
     text = f"{HOSTILE}\r\n#SBATCH --nodes=9"
     study = probe(8, {"probe.wait_from": 0})
-    script = write_script(study, "--array=2", f"--set=probe.faults.text={text}")
+    script = write_script(study, "--array=2", "--max-failures=3", f"--set=probe.faults.text={text}")
+    assert " --max-failures=3 " in script
     assert "#SBATCH --array=1-2\n" in script and "--nodes=9" not in script
     with sbatch(SLURM_ARRAY_TASK_ID="1") as first, sbatch(SLURM_ARRAY_TASK_ID="2") as second:
         # Ids depend on the folder, so all the cases may fall to either shard.
@@ -143,6 +144,7 @@ def test_the_job_searches_the_paths_with_which_its_script_was_written(monkeypatc
         (["--array=2", "--nodes=2"], "either --array or --nodes"),
         (["--cpus=0"], "give 1 or more"),
         (["--mosek-seats=0"], "give 1 or more"),
+        (["--max-failures=0"], "give 1 or more"),
     ],
 )
 def test_bad_options_are_refused(options, remedy):
