@@ -16,23 +16,28 @@ LOCK = ".lock"
 
 
 @contextmanager
-def entering(folder: Folder) -> Iterator[None]:
-    """Make the folder, and hold its lock. A place that cannot keep results is bad input."""
+def as_bad_input(describe: Callable[[OSError], str]) -> Iterator[None]:
+    """A place that cannot be reached is bad input. A write that fails stays a StoreError."""
     try:
+        yield
+    except RequestError as error:
+        raise InputError(str(error)) from None
+    except StoreError:
+        raise
+    except OSError as error:
+        raise InputError(describe(error)) from None
+
+
+@contextmanager
+def entering(folder: Folder) -> Iterator[None]:
+    """Make the folder, and hold its lock."""
+    with as_bad_input(lambda e: f"{folder.path}: cannot keep results here ({e.strerror or e}). Choose another --out."):
         read_runs(folder)  # a newer format is refused before anything is written
         if isinstance(path := folder.store_lock, Path):
             path.parent.mkdir(parents=True, exist_ok=True)
             flocks.require_flock(path)
         with folder.exclusive():
             yield
-    except RequestError as error:
-        raise InputError(str(error)) from None
-    except StoreError:
-        raise
-    except OSError as error:
-        raise InputError(
-            f"{folder.path}: cannot keep results here ({error.strerror or error}). Choose another --out."
-        ) from None
 
 
 def run_lock(folder: Folder, run: int) -> AbstractContextManager[object]:

@@ -1,16 +1,16 @@
 """Join results folders. Their runs get new numbers in the target, and each case keeps its best row."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from sweep.errors import InputError, StoreError
+from sweep.errors import InputError
 from sweep.models.base import BatchModel
-from sweep.store.admission import LOCK, admit, entering, is_live, remove_locks, require_model
+from sweep.store.admission import LOCK, admit, as_bad_input, entering, is_live, remove_locks, require_model
 from sweep.store.files import Draft, Folder, read_if_intact, read_table, with_metadata, write_table
 from sweep.store.foreign import describe_foreign, find_foreign, set_aside_foreign
 from sweep.store.index import Index, as_ids, rows_by_run
@@ -18,7 +18,6 @@ from sweep.store.layout import RUN, Layout
 from sweep.store.parts import Warn, draft_part, intact_parts, parts, stamp
 from sweep.store.places import Place
 from sweep.store.runs import Run, read_runs
-from sweep.store.s3 import RequestError
 from sweep.store.tidy import leave_tidy
 from sweep.store.versions import count_earlier_rows, find_superseded, make_layout, save_latest
 from sweep.study.study import Study
@@ -83,17 +82,9 @@ def _real(folder: Folder) -> Place:
     return folder.path.resolve() if isinstance(folder.path, Path) else folder.path
 
 
-@contextmanager
-def _reading(folder: Folder) -> Iterator[None]:
+def _reading(folder: Folder) -> AbstractContextManager[None]:
     """So that the failure is not blamed on the target."""
-    try:
-        yield
-    except RequestError as error:
-        raise InputError(str(error)) from None
-    except StoreError:
-        raise
-    except OSError as error:
-        raise InputError(f"{folder.path}: cannot be read ({error}). Mend that, and merge again.") from None
+    return as_bad_input(lambda error: f"{folder.path}: cannot be read ({error}). Mend that, and merge again.")
 
 
 def _ended_runs(folder: Folder, warn: Warn) -> list[Run]:

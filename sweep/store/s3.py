@@ -48,8 +48,8 @@ class Bucket:
         self.has_conditional_writes = False  # true once that has been tested
         self.has_answered, self.gave_up = False, -math.inf
 
-    def patience(self) -> float:
-        """There is none left for the requests that clean up after an outage."""
+    def retry_seconds(self) -> float:
+        """For how many seconds to repeat a failing request. After one has been given up, others fail at once."""
         if time.monotonic() - self.gave_up < OUTAGE_SECONDS:
             return 0.0
         return OUTAGE_SECONDS if self.has_answered else FIRST_CONTACT_SECONDS
@@ -157,7 +157,7 @@ class S3Path:
         """boto3 repeats a request for a moment only, and not at all if its answer breaks off."""
         from botocore.exceptions import BotoCoreError, ClientError
 
-        deadline = time.monotonic() + self.bucket.patience()
+        deadline = time.monotonic() + self.bucket.retry_seconds()
         while True:
             for guard in self.bucket.guards[:] if is_guarded else ():
                 guard()
