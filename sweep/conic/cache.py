@@ -20,9 +20,7 @@ def kernel_folder() -> Path:
     from llvmlite.binding import get_host_cpu_features
 
     target = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
-    conic = Path(__file__).parent
-    paths = [conic / "jit.py", *sorted(conic.glob("batch/*.py"))]
-    sources = [(str(path), path.stat().st_mtime_ns) for path in paths]
+    sources = [(str(path), path.stat().st_mtime_ns) for path in sorted(Path(__file__).parent.rglob("*.py"))]
     facts = (sys.version, version("numba"), get_host_cpu_features().flatten(), target, sources)
     name = "kernels-" + hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "sweep"

@@ -32,9 +32,9 @@ def load_kernels() -> None:
     optimality(programs, reply.x, reply.y)
 
 
-def compile_kernels(notify: Callable[[str], None], load: Callable[[], None] = load_kernels) -> None:
+def compile_kernels(notify: Callable[[str], None], load: Callable[[], None]) -> None:
     """Compile the kernels that `load` calls, unless that is done. Other processes wait for the one that compiles."""
-    ready = kernel_folder() / f"ready-{load.__qualname__}"
+    ready = kernel_folder() / "ready"
     if ready.exists():
         return
     notify("Compiling the solver for this CPU. This happens once and takes up to a minute.")

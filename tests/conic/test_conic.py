@@ -119,7 +119,7 @@ def test_kernels_compile_for_a_cpu_without_wide_registers(tmp_path):
         "reply = solver_function('batch')(programs, Request(1e-8))\n"
         "assert programs.objective(reply.x) == pytest.approx(objectives, rel=1e-6)"
     )
-    compile_first = "from sweep.conic.trial import compile_kernels; compile_kernels(print); compile_kernels(print)\n"
+    compile_first = "from sweep.conic.trial import *\n" + 2 * "compile_kernels(print, load_kernels)\n"
     path = f"{ROOT}:{ROOT}/tests:{ROOT}/tests/conic"
     settings = {"NUMBA_CPU_NAME": "generic", "SWEEP_CACHE": str(tmp_path), "PYTHONPATH": path}
     run = subprocess.run(

@@ -90,7 +90,8 @@ def _workspace(pattern: Pattern) -> _Workspace | None:
     if getattr(_latest, "pattern", None) is not pattern:
         _latest.workspace = _latest.pattern = None  # free its memory first
         stretches = cut(pattern) if pattern.by_period else None
-        analysis = analyse_pattern(stretches.pattern if stretches else pattern, stretches, MAX_FACTOR_BYTES / 8)
+        max_entries = MAX_FACTOR_BYTES / 8 / (WIDTH if stretches else 1)
+        analysis = analyse_pattern(stretches.pattern if stretches else pattern, stretches, max_entries)
         _latest.workspace, _latest.pattern = analysis and _Workspace(*analysis, stretches), pattern
     return _latest.workspace
 

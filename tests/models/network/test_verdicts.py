@@ -235,3 +235,14 @@ def test_refine_finds_every_crossing_for_each_setting_within_its_budget():
     assert flips["parameters.p"].to_list() == pytest.approx(np.pi * np.array([1, 2, 5 / 6, 13 / 6]), rel=2e-4)
     with pytest.raises(sweep.InputError, match=r"Did you mean 'parameters\.p'"):
         sweep.refine(path, "parameter.p", "out")
+
+
+@pytest.mark.parametrize("effort", ["verdict", "plant"])
+def test_the_content_of_a_closed_tank_is_chosen_although_there_are_no_decisions(effort):
+    """Tank 2 exchanges nothing, so over a cycle it may hold any S up to the limit of 3, for three periods."""
+    changes = {"network": {"tanks": 2, "volume": 1, "inflow": [1, 0]}, "time": {"horizon": 3, "step": 1}}
+    changes |= {"species": {"S": {"influent": 2, "min": 0.1, "max": 3}, "X": {"fixed": 1}}}
+    changes |= {"reactions.growth.law": "monod_envelope", "reactions.growth.mu_max": [1, 0]}
+    changes |= {"objective": {"sense": "max", "content": {"S": [0, 1]}}, "exactness.effort": effort}
+    row = solve(STEADY, changes).row
+    assert (row["verdict"], row["recovered_objective"]) == ("tight", pytest.approx(9))

@@ -28,8 +28,9 @@ from sweep.models.network.exactness.only_plant import follow_only_trajectory
 from sweep.models.network.exactness.recovery import TIGHT, Recovery
 from sweep.models.network.exactness.tightening import Method, Point, by_corner, by_plane, excluded_loss, ranked_points
 from sweep.models.network.nonlinear.search import seeded_starts, simulated_start
-from sweep.models.network.plant.fields import Flags, Indices
+from sweep.models.network.plant.fields import Flags, Indices, everywhere
 from sweep.models.network.plant.objective import relative_loss
+from sweep.models.network.plant.plant import Plant
 from sweep.models.network.plant.scales import scales_around
 from sweep.models.network.plant.trajectory import Trajectory
 from sweep.models.network.plant.uniqueness import uniqueness
@@ -56,6 +57,14 @@ class Effort:
     global_seconds: float = 0.0
 
 
+def _has_nothing_to_optimise(plant: Plant) -> Flags:
+    """It has no decisions, no biomass that can settle in several ways, and no closed tank whose content is free."""
+    holds = np.full(len(plant), not plant.has_decisions and all(leaf.biomass in plant.fixed for leaf in plant.laws))
+    for name in () if plant.mesh.has_start else plant.species:
+        holds &= everywhere(plant.transport(name).drains())
+    return holds
+
+
 class Evidence:
     """For cases that all have an optimum. Losses are relative, and against `bound`, by default the optimum's own."""
 
@@ -78,8 +87,9 @@ class Evidence:
         if len(cases := np.flatnonzero(self._is_open)):
             self.recovery.try_without_traces(cases)
         self._search_quickly(effort)
+        was_open = self._is_open
         self._tighten(LATER_TRIES)
-        self._search_hard()
+        self._search_hard(self._is_open if effort.level == "verdict" else was_open & self._may_improve)
         if effort.level == "global":
             self._search_with_scip(effort.global_seconds)
             self._search_with_ipopt(
@@ -154,17 +164,17 @@ class Evidence:
         if is_growing and len(cases := np.flatnonzero(is_wanted & np.isnan(search.objective) & ~search.has_root)):
             search.try_simulation(cases, relaxed.take(cases).influents)
 
-    def _search_hard(self) -> None:
-        search, plant = self.recovery.search, self._optimum.plant
-        if not plant.has_decisions and all(leaf.biomass in plant.fixed for leaf in plant.laws):
-            # IPOPT would have nothing to optimise, and Newton's method finds the other roots far sooner.
-            for start in seeded_starts(plant, search.scales, HARD_STARTS) if self._is_open.any() else ():
-                if len(cases := np.flatnonzero(self._is_open)):
-                    search.try_newton(cases, start.take(cases))
+    def _search_hard(self, is_wanted: Flags) -> None:
+        if not is_wanted.any():
             return
-        self._search_with_ipopt(self._is_open, self._near_starts)
+        search, is_determined = self.recovery.search, _has_nothing_to_optimise(self._optimum.plant)
+        # There Newton's method finds the other roots far sooner than IPOPT.
+        for start in seeded_starts(search.plant, search.scales, HARD_STARTS):
+            if len(cases := np.flatnonzero(self._is_open & is_determined)):
+                search.try_newton(cases, start.take(cases))
+        self._search_with_ipopt(is_wanted & ~is_determined, self._near_starts)
         if self._optimum.answers.x.shape[1] <= FAR_START_VARIABLES:
-            self._search_with_ipopt(self._is_open, lambda case: self._far_starts(case, HARD_STARTS))
+            self._search_with_ipopt(self._is_open & ~is_determined, lambda case: self._far_starts(case, HARD_STARTS))
 
     def _near_starts(self, case: int) -> Iterator[Trajectory]:
         """The relaxed optimum, and the best true plant so far."""

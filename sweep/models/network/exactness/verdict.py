@@ -70,9 +70,9 @@ class Verdicts:
 
     def remarks(self) -> Iterator[list[str | None]]:
         """For each case."""
-        for case, (verdict, loss) in enumerate(zip(self.verdict, self.loss, strict=True)):
+        for case, (verdict, loss, refutes) in enumerate(zip(self.verdict, self.loss, self.refutes_bound, strict=True)):
             found = [self.remark]
-            if loss < -TIGHT:
+            if refutes:
                 found.append(f"a true plant beats the solver's optimum by {-loss:.1e}")
             elif verdict == "undecided" and not self.remark:
                 found.append("no true plant was found at the bound, and no proof that there is none")

@@ -30,15 +30,15 @@ CLEARLY_NEGATIVE = 1e-5  # of a species' typical size
 States = np.ndarray  # concentrations with the axes (case, node, species, tank)
 
 
-def _typical_states(plant: Plant, scales: Scales) -> States:
+def typical_states(plant: Plant, scales: Scales) -> States:
     typical = np.empty((len(plant), 1, len(plant.species), 1))
     for k, name in enumerate(plant.species):
         typical[:, :, k] = scales.typical[name][:, 0]
     return typical
 
 
-def is_clearly_negative(plant: Plant, scales: Scales, states: States) -> Flags:
-    return (states < -CLEARLY_NEGATIVE * _typical_states(plant, scales)).any(axis=(1, 2, 3))
+def is_clearly_negative(states: States, typical: States) -> Flags:
+    return (states < -CLEARLY_NEGATIVE * typical).any(axis=(1, 2, 3))
 
 
 def _norm(residual: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ class TrueBalances:
 
     def __init__(self, plant: Plant, scales: Scales, influents: Mapping[str, Field]) -> None:
         self.plant, self._influents = plant, {name: plant.at_every_point(own) for name, own in influents.items()}
-        self._row_sizes, self._typical = typical_row_sizes(plant, scales), _typical_states(plant, scales)
+        self._row_sizes, self._typical = typical_row_sizes(plant, scales), typical_states(plant, scales)
         self._jacobian: Jacobian | None = None
 
     def take(self, cases: Indices) -> "TrueBalances":
@@ -109,7 +109,7 @@ class TrueBalances:
             error[active] = np.inf
             if is_near.any():
                 # A root that is clearly negative is no plant, so it needs no more accuracy.
-                is_negative = (states < -CLEARLY_NEGATIVE * own._typical).any(axis=(1, 2, 3))
+                is_negative = is_clearly_negative(states, own._typical)
                 error[active[is_near & is_negative]] = 0
                 if (is_polished := is_near & ~is_negative).any():
                     error[active[is_polished]] = own.error(states, residual)[is_polished]

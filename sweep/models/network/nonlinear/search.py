@@ -6,7 +6,7 @@ from copy import copy
 
 import numpy as np
 
-from sweep.models.network.nonlinear.newton import States, TrueBalances, is_clearly_negative
+from sweep.models.network.nonlinear.newton import States, TrueBalances, is_clearly_negative, typical_states
 from sweep.models.network.nonlinear.simulation import simulate
 from sweep.models.network.plant.feasibility import FEASIBLE, admissible_influents, balance_error, broken_limit
 from sweep.models.network.plant.fields import Field, Flags, Indices, is_every_case, take_cases
@@ -70,7 +70,7 @@ class Search:
         """Offer what Newton's method reached. It can stall just short of a root where a law has a kink."""
         self.has_root[cases] |= is_root
         plant, scales = self.part(cases)
-        is_negative = is_clearly_negative(plant, scales, states)
+        is_negative = is_clearly_negative(states, typical_states(plant, scales))
         self.obstacle[cases[is_root & is_negative]] = "the true kinetics turn a concentration negative"
         is_true = np.zeros(len(cases), bool)
         if len(own := np.flatnonzero(~is_negative)):

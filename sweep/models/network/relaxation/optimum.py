@@ -170,10 +170,11 @@ class _Passes:
             solution = optimum.plant, optimum.scales, optimum.trajectory
             is_closed = closure_error(optimum.plant, optimum.trajectory, optimum.scales.concentrations) <= CLOSED
             is_sound, is_faint = optimum.is_found & is_closed & ~is_far(*solution), has_faint_biomass(*solution)
-            has_clear_slack = np.zeros_like(is_sound)  # one that comes back is not tested again, and so goes on
-            for sound in optimum.where(is_sound & ~optimum.is_provisional) if self.test else ():
+            # A provisional optimum has been tested before, and is here to be solved again.
+            is_tested, has_clear_slack = is_sound & ~optimum.is_provisional, np.zeros_like(is_sound)
+            for tested in optimum.where(is_tested) if self.test else ():
                 assert self.test
-                optimum.is_exact[is_sound], has_clear_slack[is_sound] = self.test(sound)
+                optimum.is_exact[is_tested], has_clear_slack[is_tested] = self.test(tested)
             if former is None:
                 optimum.is_provisional[:] = has_clear_slack & ~is_faint
                 is_final = is_sound & (optimum.is_exact | optimum.is_provisional if self.test else ~is_faint)
