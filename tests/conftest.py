@@ -9,21 +9,31 @@ from sweep.models.network.model import Network
 # `make quick` leaves out the tests that are marked slow, these (as "file::test" under tests/), and the later seeds.
 SLOW = (
     "analysis/test_notebook.py::*",
+    "analysis/test_outcomes.py::*",
     "analysis/test_report.py::*",
     "analysis/*::test_only_the_table_of_cases_*",
+    "analysis/*::test_theory_counts_*",
     "cli/test_cli.py::*",
+    "cli/*::test_an_objective_that_is_always_zero_*",
     "cli/*::test_bad_input_exits_*",
     "cli/*::test_invalid_combinations_*",
     "engine/ray/*",
     "engine/test_slurm.py::*",
+    "models/network/*::test_a_day_on_*",
     "models/network/*::test_a_design_cut_short_*",
     "models/network/*::test_a_lone_wide_case_*",
     "models/network/*::test_coverage_of_*",
     "models/network/*::test_cvxpy_problem_of_a_design",
+    "models/network/*::test_every_case_of_a_mixed_*",
     "models/network/*::test_no_guarantee_is_ever_inexact*",
     "models/network/*::test_random_design_*",
+    "models/network/*::test_refine_*",
     "models/network/*::test_replay_*",
+    "models/network/*::test_scip_bounds_*",
     "models/network/*::test_the_batch_solver_gives_nearly_all_*",
+    "models/nonconvex/test_penicillin.py::*",
+    "models/nonconvex/*::test_monod_table_*",
+    "oracle/test_beyond_growth.py::*",
 )
 QUICK_SEEDS = 3
 
@@ -54,6 +64,12 @@ def pytest_runtestloop(session):
 def _without_licence(tmp_path_factory):
     # A licence on the developer's machine must neither be used nor change what the tests see.
     os.environ["MOSEKLM_LICENSE_FILE"] = str(tmp_path_factory.mktemp("licence") / "none.lic")
+
+
+@pytest.fixture
+def without_pdf(monkeypatch):
+    """Reports draw each figure only as PNG, which halves their time."""
+    monkeypatch.setattr("sweep.analysis.drawing.FORMATS", ("png",))
 
 
 @pytest.fixture

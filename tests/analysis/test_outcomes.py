@@ -12,6 +12,8 @@ import sweep
 from sweep.analysis.report.sections import Sections
 from sweep.store.reader import Results
 
+pytestmark = pytest.mark.usefixtures("without_pdf")
+
 # One step of implicit Euler in one tank: S - 1 = 1 - S - T, with phi = min(S, 1). The true plant has S = T = 2/3.
 # A floor of 0.9 under S excludes it, and the relaxation meets the floor with T = 0.2.
 # Less biogas is best at T = 0, so the true plant loses all of its 2/3.

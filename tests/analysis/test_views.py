@@ -144,6 +144,7 @@ def test_theory_against_verdicts(weights):
     assert set(table.group_by("condition").agg(pl.col("cases").sum())["cases"]) == {10}
 
 
+@pytest.mark.usefixtures("without_pdf")
 def test_theory_counts_the_cases_within_the_safe_step():
     # Water leaves tank 2 at 3.9 and mu / K = 1, so explicit Euler is safe up to 1 / 4.9.
     axes = {"time.scheme": ["explicit_euler", "implicit_euler", "radau3"], "time.step": [0.2, 0.5, 1]}
