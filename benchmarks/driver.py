@@ -36,8 +36,8 @@ def _actors_seconds() -> float:
     return sum(int(stat[11]) + int(stat[12]) for stat in own) / os.sysconf("SC_CLK_TCK")
 
 
-def _processor_seconds(study: Path, changes: dict) -> tuple[int, float, float]:
-    """The cases of one whole `sweep.run`, the seconds of all the driver's threads, and those of the workers."""
+def _processor_seconds(study: Path, changes: dict) -> tuple[int, float, float, float]:
+    """The cases of one whole `sweep.run`, and the seconds of all the driver's threads, the workers and the clock."""
     close, workers = Actors.close, []
 
     def measured_close(actors: Actors) -> None:
@@ -46,8 +46,8 @@ def _processor_seconds(study: Path, changes: dict) -> tuple[int, float, float]:
 
     with tempfile.TemporaryDirectory() as out, patch.object(Actors, "close", measured_close):
         started = time.process_time()
-        cases = sweep.run(study, out, set=changes).cases
-        return cases, time.process_time() - started, workers[0]
+        summary = sweep.run(study, out, set=changes)
+        return summary.cases, time.process_time() - started, workers[0], summary.seconds
 
 
 def _beyond_start_up(study: Path, changes: dict) -> list[float]:
@@ -60,11 +60,13 @@ def _beyond_start_up(study: Path, changes: dict) -> list[float]:
 def workers_fed(exactness: dict | None = None, thousands: int = 2000) -> None:
     lines = []
     for study, changes in ((EXACTNESS, exactness), (STUDIES / "steady.toml", steady_states(thousands))):
-        cases, driver, workers = in_new_process(_beyond_start_up, study, changes)
+        cases, driver, workers, elapsed = in_new_process(_beyond_start_up, study, changes)
         cases += 1000 * (study.stem == "exactness")  # the idle run's cases count for next to nothing beside these
         each = (f"{1e6 * seconds / cases:,.2f}" for seconds in (driver, workers))
-        lines.append([study.stem, f"{cases:,}", *each, f"{workers / driver:,.0f}"])
-    table(["on Ray, beyond start-up", "cases", "driver's µs a case", "workers' µs a case", "workers fed"], lines)
+        lines.append([study.stem, f"{cases:,}", *each, f"{workers / driver:,.0f}", f"{workers / elapsed:.1f}"])
+    # Ray's threads in the driver cost some milliseconds a second whatever it does, so the ratio grows with the cores.
+    header = ["cases", "driver's µs a case", "workers' µs a case", "workers fed", "cores that the workers had"]
+    table(["on Ray, beyond start-up", *header], lines)
 
 
 def small_run() -> None:

@@ -97,6 +97,7 @@ def test_a_case_that_raises_fails_alike_in_run_and_solve(monkeypatch):
 
 def test_without_workers_no_case_pays_for_loading_the_model(monkeypatch):
     calls, solve = [], Network.solve
+    monkeypatch.setattr(Network, "warm_up", lambda *_: None)  # which loads too, while the cache is empty
     monkeypatch.setattr(Network, "load", lambda _: calls.append("load"))
     monkeypatch.setattr(Network, "solve", lambda *given: calls.append("solve") or solve(*given))
     run(write(STEADY))
