@@ -1,5 +1,6 @@
 """The evidence behind each verdict: proofs of a loss, the true plant that is returned, and the effort spent."""
 
+import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -237,3 +238,14 @@ def test_a_yield_that_varies_over_the_cycle_gives_no_proof_by_simulation():
     study = changed(study, {"species.S.influent": 9, "objective.sense": "min", "reactions.growth.mu_max": 3})
     assert solve(study).row["proof"] == "simulation"
     assert solve(study, {"reactions.growth.stoichiometry.S": "-2 - sin(t)"}).row["proof"] != "simulation"
+
+
+def test_a_loss_just_above_the_threshold_is_proved():
+    """A true plant loses 1.22e-6 here, and the proof reaches 1.02e-6."""
+    study = tomllib.loads((CONFIGS / "exactness.toml").read_text())
+    changes = {"axes": None, "variants": None, "parameters": {"captured": 0, "released": -1}}
+    changes |= {"network.topology": "star", "network.flow": "1/n", "network.tanks": 2}
+    changes |= {"time.step": 0.5, "time.scheme": "explicit_euler", "time.boundary": "periodic"}
+    row = solve(study, changes | {"reactions.growth.law": "contois", "reactions.growth.mu_max": 4}).row
+    assert row["verdict"] == "inexact"
+    assert 1e-6 < row["loss_min"] < row["optimality_gap"] < 1.3e-6

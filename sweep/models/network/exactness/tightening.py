@@ -31,15 +31,16 @@ import numpy as np
 
 from sweep.conic import dispatch
 from sweep.conic.choice import Choice
-from sweep.models.network.plant.fields import ZERO, Field, Flags, Indices, map_fields, ratio
+from sweep.models.network.plant.fields import ZERO, Field, Flags, Indices, map_fields, peak, ratio
 from sweep.models.network.plant.growth import Growth
 from sweep.models.network.plant.reach import first_positive
 from sweep.models.network.relaxation.optimum import Optimum
 from sweep.models.network.transcription.inequalities import size_of
 
 TOLERANCE = 1e-8
-LOSSES = np.linspace(0, 4, 401)[1:, None, None]  # those that are tested, as multiples of the aim, along axis 1
-ROOMS = 4 / 2.0 ** np.arange(21)[:, None, None]  # likewise the distances over which a law may stay near its tangent
+# These lie along axis 1 of a field, so that all are tested at once.
+STEPS = np.arange(1, 65)[:, None, None] / 64  # through an interval of losses
+ROOMS = 4 / 2.0 ** np.arange(21)[:, None, None]  # the distances over which a law may stay near its tangent
 SMALLEST_SLACK = 1e-9  # of a rate's scale; less is noise
 
 
@@ -188,6 +189,9 @@ def _tighten(
     minima = dispatch.lower_bounds(stacked, replace(choice, tolerance=TOLERANCE))
     above_bound = size * (minima.reshape(len(questions), count) - bound / program.objective_scale)
 
-    losses = LOSSES * aim.reshape(-1, 1, 1, 1)
-    least = (above_bound[..., None, None, None] - losses) / np.array(prices)[..., None, None, None]
-    return has_slack * np.where(conclude(list(least)), losses, 0).max(axis=(1, 2, 3))
+    proved, width = ZERO, 4 * aim.reshape(-1, 1, 1, 1)
+    for _ in range(2):  # the second round divides the step in which the proof ends
+        losses = proved + STEPS * width
+        least = (above_bound[..., None, None, None] - losses) / np.array(prices)[..., None, None, None]
+        proved, width = peak(np.where(conclude(list(least)), losses, proved)), STEPS[0] * width
+    return has_slack * proved.ravel()
