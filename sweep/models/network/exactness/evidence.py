@@ -17,7 +17,7 @@ case that the other efforts leave open.
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
@@ -146,9 +146,9 @@ class Evidence:
         repeated = cases.repeat(len(ranks))
         optimum, bound = self._optimum.take(repeated), self.recovery.bound[repeated]
         floor, points = optimum.scales.objective_floor, self._points.take((repeated, np.tile(ranks, len(cases))))
-        excluded = excluded_loss(
-            optimum, bound, points, aim * np.maximum(np.abs(bound), floor.ravel()), method, self._choice
-        )
+        # The solver's error is taken off the loss that is proved, so a low aim needs a more accurate solve.
+        choice = replace(self._choice, tolerance=1e-8 if aim > 10 * TIGHT else 1e-9)
+        excluded = excluded_loss(optimum, bound, points, aim * np.maximum(np.abs(bound), floor.ravel()), method, choice)
         worse = bound - excluded if optimum.plant.objective.maximise else bound + excluded
         losses = relative_loss(optimum.plant, bound, worse, floor).reshape(len(cases), -1)
         self._record(cases, losses.max(axis=1), "bound_tightening")

@@ -23,7 +23,7 @@ less. The proof is numerical: that allowance is exact only to first order.
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
@@ -37,7 +37,6 @@ from sweep.models.network.plant.reach import first_positive
 from sweep.models.network.relaxation.optimum import Optimum
 from sweep.models.network.transcription.inequalities import size_of
 
-TOLERANCE = 1e-8
 # These lie along axis 1 of a field, so that all are tested at once.
 STEPS = np.arange(1, 65)[:, None, None] / 64  # through an interval of losses
 ROOMS = 4 / 2.0 ** np.arange(21)[:, None, None]  # the distances over which a law may stay near its tangent
@@ -186,7 +185,7 @@ def _tighten(
     stacked = stacked.with_cost(
         costs.reshape(len(stacked), -1), optimum.answers.x[repeated], optimum.answers.y[repeated]
     )
-    minima = dispatch.lower_bounds(stacked, replace(choice, tolerance=TOLERANCE))
+    minima = dispatch.lower_bounds(stacked, choice)
     above_bound = size * (minima.reshape(len(questions), count) - bound / program.objective_scale)
 
     proved, width = ZERO, 4 * aim.reshape(-1, 1, 1, 1)
