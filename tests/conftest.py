@@ -22,7 +22,6 @@ SLOW = (
     "models/network/*::test_a_day_on_*",
     "models/network/*::test_a_design_cut_short_*",
     "models/network/*::test_a_lone_wide_case_*",
-    "models/network/*::test_coverage_of_*",
     "models/network/*::test_cvxpy_problem_of_a_design",
     "models/network/*::test_every_case_of_a_mixed_*",
     "models/network/*::test_no_guarantee_is_ever_inexact*",
@@ -30,12 +29,24 @@ SLOW = (
     "models/network/*::test_refine_*",
     "models/network/*::test_replay_*",
     "models/network/*::test_scip_bounds_*",
-    "models/network/*::test_the_batch_solver_gives_nearly_all_*",
     "models/nonconvex/test_penicillin.py::*",
     "models/nonconvex/*::test_monod_table_*",
     "oracle/test_beyond_growth.py::*",
 )
 QUICK_SEEDS = 3
+# Only `make soak` runs these, so that `.ci/run` stays under a quarter of an hour. A ? stands for a bracket or a digit.
+SOAK = (
+    "analysis/test_notebook.py::test_an_interrupted_run_*",
+    "analysis/*::test_no_true_plant_is_not_a_loss?loss_min?",
+    "conic/*::test_kernels_compile_for_*",
+    "engine/*::test_light_cases_run_side_by_side",
+    "engine/*::test_a_cluster_job_saves_its_work_*",
+    "models/network/*::test_coverage_of_*",
+    "models/network/*::test_random_design_against_enumeration?*-[12]??",
+    "models/network/*::test_the_batch_solver_gives_nearly_all_*",
+    "models/network/*::test_wide_case_is_not_contradicted?10[2-4]??",
+    "models/nonconvex/*::test_the_default_mesh_nears_*",
+)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by marker
@@ -51,6 +62,8 @@ def pytest_collection_modifyitems(items):
             is_later_seed = parameters["seed"] not in seen[:QUICK_SEEDS]
         if is_later_seed or any(fnmatch(item.nodeid, f"tests/{pattern}") for pattern in SLOW):
             item.add_marker(pytest.mark.slow)
+        if any(fnmatch(item.nodeid, f"tests/{pattern}") for pattern in SOAK):
+            item.add_marker(pytest.mark.soak)
 
 
 @pytest.hookimpl(tryfirst=True)
