@@ -6,12 +6,12 @@ import json
 import random
 import shutil
 import warnings
-from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
 import pyarrow.parquet as pq
 import pytest
+from crashes import crash_after
 from faults import WITH_TRAJECTORIES, assert_whole, files, probe, run, solves
 from support import PERIODIC, ROOT, STEADY, changed, write
 from typer.testing import CliRunner
@@ -160,10 +160,6 @@ def test_what_cannot_be_merged_is_refused_before_anything_is_written():
                 sweep.merge(folders, target)
 
 
-class Crash(BaseException):
-    pass
-
-
 @pytest.mark.soak
 def test_a_crash_at_any_step_of_a_merge_mixes_nothing_and_the_same_call_completes_it(monkeypatch):
     for folder, xs, scale in (("before", [1, 2], 1), ("a", [1, 2], 10), ("b", [2, 3], 1)):
@@ -171,19 +167,7 @@ def test_a_crash_at_any_step_of_a_merge_mixes_nothing_and_the_same_call_complete
     for allowed in itertools.count():
         shutil.rmtree("out", ignore_errors=True)
         copy_over("before", "out")
-        steps = itertools.count()
-
-        def crashing(step, steps=steps, allowed=allowed):
-            def attempt(*arguments, **options):
-                if next(steps) >= allowed:
-                    raise Crash
-                return step(*arguments, **options)
-
-            return attempt
-
-        with monkeypatch.context() as patch, suppress(Crash):
-            for name in ("replace", "unlink"):
-                patch.setattr(Path, name, crashing(getattr(Path, name)))
+        with crash_after(allowed, monkeypatch):
             sweep.merge(["a", "b"], "out")
             break
         assert objectives("out") in ([1, 2], [2], [2, 3]) and {1, 2} <= {*objectives("out", all=True)}

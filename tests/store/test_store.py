@@ -6,11 +6,12 @@ import json
 import os
 import resource
 import shutil
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import polars as pl
 import pytest
+from crashes import crash_after
 from faults import WITH_TRAJECTORIES, assert_whole, files, probe, run, solves, start, stored
 from support import cli
 
@@ -111,10 +112,6 @@ def test_a_disk_that_fills_while_a_column_is_added_leaves_one_schema(monkeypatch
     assert not list(Path("out").rglob(".*"))
 
 
-class Crash(BaseException):
-    pass
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("small_bytes", [0, 10**6], ids=["large parts", "small parts"])
 def test_a_crash_at_any_step_of_tidying_loses_and_repeats_nothing(monkeypatch, small_bytes):
@@ -132,19 +129,7 @@ def test_a_crash_at_any_step_of_tidying_loses_and_repeats_nothing(monkeypatch, s
     for allowed in itertools.count():
         shutil.rmtree("out", ignore_errors=True)
         shutil.copytree("before", "out")
-        steps = itertools.count()
-
-        def crashing(step, steps=steps, allowed=allowed):
-            def attempt(*arguments, **options):
-                if next(steps) >= allowed:  # and every later step fails too, as in a dead process
-                    raise Crash
-                return step(*arguments, **options)
-
-            return attempt
-
-        with monkeypatch.context() as patch, suppress(Crash):
-            for name in ("replace", "unlink"):
-                patch.setattr(Path, name, crashing(getattr(Path, name)))
+        with crash_after(allowed, monkeypatch):
             run(study)
             break
         seen, paths = (sweep.scan("out", trajectories=which).collect() for which in (False, True))
